@@ -1,0 +1,16 @@
+"""Fit stochastic differential equations to sparse, noisy, partly observed data."""
+
+from . import obs
+from ._numerics.runtime import set_loop_option as _set_loop_option
+from .data.tables import read_table
+from .inference.fit import extend, fit
+from .model.effects import GammaPrecision, Input, Linear, Random, Shared
+from .model.forcing import Dose
+from .model.model import Model
+from .model.reactions import Reactions
+from .model.sde import SDE, Param
+from .results.fit import ConvergenceWarning, Fit
+from .results.simulation import simulate
+from .results.storage import load
+
+_set_loop_option()

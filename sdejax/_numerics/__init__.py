@@ -1,0 +1,1 @@
+"""Small-matrix algebra, Gaussian densities, ODE stepping, random numbers and precision."""

@@ -1,0 +1,54 @@
+"""Random numbers, which on a CPU cost more than the Euler steps that use them."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, PRNGKeyArray
+
+from .runtime import float_type
+
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(12)]
+
+
+def seeds(seed: int, stream: int, *shape: int) -> np.ndarray:
+    """Key data for independent generators, made on the host so that nothing compiles."""
+    words = np.random.SeedSequence([seed, stream]).generate_state(2 * math.prod(shape))
+    return words.reshape(*shape, 2)
+
+
+def key_from(data: Any) -> PRNGKeyArray:
+    return jr.wrap_key_data(data, impl="philox4x32")  # on a CPU, a third of threefry's cost
+
+
+def _series(coefficients: list[float], square: Array) -> Array:
+    total = jnp.full_like(square, coefficients[-1])
+    for coefficient in coefficients[-2::-1]:
+        total = total * square + coefficient
+    return total
+
+
+def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = None) -> Array:
+    """Standard normal draws; in float64, two from each 64 bits by the Box-Muller transform.
+
+    The radius takes 39 bits and reaches 7.4. The angle takes 25, and its sine and cosine are
+    polynomials, because the library's are not vectorised.
+    """
+    dtype, size = dtype or float_type(), math.prod(shape)
+    if dtype != jnp.float64 or size < 16:
+        return jr.normal(key, shape, dtype)
+    bits = jr.bits(key, ((size + 1) // 2,), jnp.uint64)
+
+    def uniform(shift: int, width: int) -> Array:
+        # Filling the mantissa of 1.0 is much cheaper than converting an integer.
+        mantissa = ((bits >> shift) & (2**width - 1)) << (52 - width)
+        return (mantissa | 0x3FF0000000000000).view(dtype) - (1 - 0.5 ** (width + 1))
+
+    radius = jnp.sqrt(-2 * jnp.log(uniform(25, 39)))
+    angle = jnp.pi * (uniform(1, 24) - 0.5)
+    cosine, sine = _series(_COSINE, angle**2), angle * _series(_SINE, angle**2)
+    pairs = jnp.concatenate([radius * jnp.where(bits & 1, cosine, -cosine), radius * sine])
+    return pairs[:size].reshape(shape)

@@ -1,0 +1,200 @@
+"""Run ordinary array code on small vectors and matrices as scalar arithmetic.
+
+Under `vmap`, a 2 x 2 product is a poor vector operation, and a factorisation is one LAPACK call per
+matrix. Written out entry by entry, the batch axis is the only one left, so it fills the vector
+lanes, and zeros that are known at trace time cost nothing. `unrolled` and `scan` do that rewriting
+on the traced program, so models, bridges and filters are all written in plain `jax.numpy`. Large
+arrays, and operations without a rule here, run unchanged.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Literal
+from jaxtyping import Array, Float
+
+from .scalar_rules import Entries, apply_rule, is_known
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+MAX_ENTRIES = 36
+"""Arrays with more entries than this stay whole."""
+
+
+@jax.custom_jvp
+def _sqrt(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.sqrt(x)
+
+
+@_sqrt.defjvp
+def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    # A noise term sqrt(rate * x) at x = 0 does not move with the rate; the usual rule says NaN.
+    root = _sqrt(primals[0])
+    vanishes = root == 0
+    return root, tangents[0] * lax.select(vanishes, root, 0.5 / lax.select(vanishes, root + 1, root))
+
+
+def _is_small(aval: Any, limit: int) -> bool:
+    plain = hasattr(aval, "dtype") and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    return plain and 0 < math.prod(aval.shape) <= limit
+
+
+def _split(array: Any, rank: int) -> list[Any]:
+    """The entries along the last `rank` axes, in row-major order."""
+    if rank == 0:
+        return [array]
+    return [entry for part in jnp.unstack(array, axis=-rank) for entry in _split(part, rank - 1)]
+
+
+def _join(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    """The inverse of `_split`."""
+    if not shape:
+        return entries[0]
+    size = len(entries) // shape[0]
+    parts = [_join(entries[i * size : (i + 1) * size], shape[1:]) for i in range(shape[0])]
+    return jnp.stack(parts, axis=-len(shape))
+
+
+def _boxed(entries: Sequence[Any], shape: tuple[int, ...]) -> Entries:
+    box = np.empty(len(entries), dtype=object)
+    for i, entry in enumerate(entries):
+        box[i] = entry
+    return box.reshape(shape)
+
+
+def _is_boxed(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype == object
+
+
+def _as_entries(value: Any, aval: Any) -> Entries:
+    if _is_boxed(value):
+        return value
+    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        return _boxed(_split(value, len(aval.shape)), aval.shape)
+    return _boxed(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
+
+
+def _as_array(value: Any, aval: Any) -> Any:
+    if not _is_boxed(value):
+        return value
+    if all(is_known(entry) for entry in value.flat):
+        return jnp.asarray(value.astype(aval.dtype))
+    return _join([jnp.asarray(entry, aval.dtype) for entry in value.flat], aval.shape)
+
+
+def _bind(equation: Any, *operands: Any) -> Any:
+    if equation.primitive.name == "sqrt":
+        return _sqrt(*operands)
+    params = equation.primitive.get_bind_params(equation.params)
+    return equation.primitive.bind(*operands, **params)
+
+
+def _evaluate(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], limit: int) -> list[Any]:
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else values[var]
+
+    def read_entries(var: Any) -> Entries:
+        entries = _as_entries(read(var), var.aval)
+        if not isinstance(var, Literal):
+            values[var] = entries
+        return entries
+
+    for equation in jaxpr.eqns:
+        results = None
+        if equation.primitive.name == "jit":
+            inner = equation.params["jaxpr"]
+            results = _evaluate(inner.jaxpr, inner.consts, [*map(read, equation.invars)], limit)
+        elif all(_is_small(var.aval, limit) for var in [*equation.invars, *equation.outvars]):
+            results = apply_rule(equation, read_entries, functools.partial(_bind, equation))
+        if results is None:
+            results = _bind(equation, *(_as_array(read(var), var.aval) for var in equation.invars))
+            results = results if equation.primitive.multiple_results else [results]
+        values.update(zip(equation.outvars, results, strict=True))
+    return [read(var) for var in jaxpr.outvars]
+
+
+def _limit(jaxpr: Any) -> int:
+    """Unroll all of a program or none of it: a mixture spends its time packing and unpacking."""
+    fits = all(math.prod(var.aval.shape) <= MAX_ENTRIES for var in jaxpr.outvars)
+    return 4 * MAX_ENTRIES if fits else 0
+
+
+def unrolled(function: Callable[P, T]) -> Callable[P, T]:
+    """`function`, computed entry by entry. It takes anything, and returns a pytree of arrays."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        results = _evaluate(traced.jaxpr, traced.consts, [], _limit(traced.jaxpr))
+        arrays = map(_as_array, results, traced.out_avals)
+        return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+
+    return wrapped
+
+
+def scan(
+    body: Callable[[Any, Any], tuple[Any, Any]],
+    carry: Any,
+    xs: Any,
+    *,
+    reverse: bool = False,
+    recompute: bool = False,
+) -> tuple[Any, Any]:
+    """`lax.scan` with an unrolled body, whose small arrays stay apart from one step to the next.
+
+    With `recompute`, the gradient stores only the carries and repeats each step's arithmetic.
+    """
+    carry = jax.tree.map(jnp.asarray, carry)
+    xs = jax.tree.map(jnp.asarray, xs)
+    one_step = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
+    traced, shapes = jax.make_jaxpr(body, return_shape=True)(carry, one_step)
+    jaxpr, limit = traced.jaxpr, _limit(traced.jaxpr)
+    carried = len(jax.tree.leaves(carry))
+    carry_avals, xs_avals = traced.in_avals[:carried], traced.in_avals[carried:]
+
+    def apart(arrays: Sequence[Any], avals: Sequence[Any]) -> list[Any]:
+        return [
+            _split(array, len(aval.shape)) if _is_small(aval, limit) else array
+            for array, aval in zip(arrays, avals, strict=True)
+        ]
+
+    def rebuilt(build: Callable[..., Any], parts: Sequence[Any], avals: Sequence[Any]) -> list[Any]:
+        return [
+            build(part, aval.shape) if _is_small(aval, limit) else part
+            for part, aval in zip(parts, avals, strict=True)
+        ]
+
+    consts = [
+        _as_entries(const, var.aval) if _is_small(var.aval, limit) else const
+        for const, var in zip(traced.consts, jaxpr.constvars, strict=True)
+    ]
+
+    def step(carry_parts: list[Any], xs_parts: list[Any]) -> tuple[list[Any], list[Any]]:
+        args = rebuilt(_boxed, [*carry_parts, *xs_parts], traced.in_avals)
+        parts = [
+            [jnp.asarray(entry, aval.dtype) for entry in _as_entries(result, aval).flat]
+            if _is_small(aval, limit)
+            else _as_array(result, aval)
+            for result, aval in zip(
+                _evaluate(jaxpr, consts, args, limit), traced.out_avals, strict=True
+            )
+        ]
+        return parts[:carried], parts[carried:]
+
+    last, ys = lax.scan(
+        jax.checkpoint(step, prevent_cse=False) if recompute else step,  # pyright: ignore
+        apart(jax.tree.leaves(carry), carry_avals),
+        apart(jax.tree.leaves(xs), xs_avals),
+        reverse=reverse,
+    )
+    leaves = rebuilt(_join, [*last, *ys], traced.out_avals)
+    return jax.tree.unflatten(jax.tree.structure(shapes), leaves)

@@ -1,0 +1,191 @@
+"""The columns that a model needs, as numbers, with each row's fault if it has one."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..model.model import Model
+from .design import formula_columns
+from .tables import Table, as_numbers, distinct_cells, load_table, widened
+
+_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "year": 365.25}
+
+
+class Layout(NamedTuple):
+    """How a table is laid out, and how finely its intervals are cut."""
+
+    time: str = "time"
+    unit: str | None = None
+    time_unit: str | None = None
+    substeps: int = 10
+    max_step: float | None = None
+
+    def elapsed(self, durations: pd.Series) -> np.ndarray:
+        name = (self.time_unit or "").lower().removesuffix("s")
+        if name not in _DAYS:
+            raise ValueError(
+                f"{self.time!r} holds dates or durations. Pass `time_unit=`, one of "
+                f"{list(_DAYS)}: the unit in which the model's rates are measured."
+            )
+        return (durations / pd.Timedelta(days=1)).to_numpy(float) / _DAYS[name]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rows:
+    table: Table
+    layout: Layout
+    time: np.ndarray
+    t0: float | None
+    units: np.ndarray  # codes into `labels`
+    labels: np.ndarray
+    numbers: dict[str, np.ndarray]
+    covariates: dict[str, np.ndarray]
+    faults: dict[int, str]  # by position; raised when a row is used, so it spoils one series only
+    origin: str | None  # the date at time zero
+
+    def place(self, position: int) -> str:
+        unit = f"{self.layout.unit} {self.labels[self.units[position]]}, " * bool(self.layout.unit)
+        return unit + self.table.place(position)
+
+    def as_frame(self, positions: np.ndarray) -> pd.DataFrame:
+        """A clean table of these rows, from which the same dataset can be built again."""
+        unit = {self.layout.unit: self.labels[self.units]} if self.layout.unit else {}
+        columns = {**self.covariates, **self.numbers, **unit, self.layout.time: self.time}
+        return pd.DataFrame({name: column[positions] for name, column in columns.items()})
+
+
+def numeric_columns(model: Model) -> dict[str, str]:
+    """The columns of numbers that a model reads, each with what names it."""
+    durations = [dose.duration for _, dose in model.doses if isinstance(dose.duration, str)]
+    return {
+        **dict.fromkeys(model.columns, "`observe`"),
+        **{declared.column: "an `Input`" for declared in model.inputs},
+        **dict.fromkeys([column for column, _ in model.doses] + durations, "`doses`"),
+    }
+
+
+def read_rows(
+    model: Model, data: Any, layout: Layout, by: str | None = None, *, observed: bool = True
+) -> Rows:
+    """Unless `observed`, the table is a design, whose columns of observations may be absent."""
+    _check_steps(layout)
+    wanted, in_formulas = numeric_columns(model), formula_columns(model.formulas)
+    table = load_table(data, [name for name in (layout.unit, by) if name is not None])
+    if observed:
+        table = widened(table, model.columns, [layout.time, layout.unit, by, *wanted, *in_formulas])
+    table = Table(table.frame.dropna(how="all"), table.row_word)
+    if table.frame.empty:
+        raise ValueError(f"The table has no rows. Its columns are {list(table.frame.columns)}.")
+    faults: dict[int, str] = {}
+    time, t0, origin = _times(table, layout, model.t0, faults)
+    numbers = {
+        name: np.full(len(time), np.nan)
+        if not observed and name in model.columns and table.find(name) is None
+        else _numbers(table.column(name, role), faults)
+        for name, role in wanted.items()
+    }
+    for name, law in zip(model.columns, model.column_laws, strict=True):
+        values = numbers[name]
+        for position in np.flatnonzero(np.isfinite(values) & ~law.allows(values)):
+            faults[position] = (
+                f"{name!r} is {values[position]:g} at {layout.time} {time[position]:g}, but under "
+                f"`obs.{type(law).__name__}` it must be {law.allowed}"
+            )
+    units, labels = np.zeros(len(time), int), np.zeros(1, int)
+    if layout.unit is not None:
+        units, labels = identify(table, layout.unit, "`unit=`")
+    covariates = {name: table.column(name, "a formula").to_numpy() for name in in_formulas}
+    return Rows(table, layout, time, t0, units, labels, numbers, covariates, faults, origin)
+
+
+def _check_steps(layout: Layout) -> None:
+    if not isinstance(layout.substeps, int | np.integer) or layout.substeps < 1:
+        raise ValueError(f"`substeps` must be a whole number, 1 or more, not {layout.substeps!r}.")
+    if layout.max_step is not None and not layout.max_step > 0:
+        raise ValueError(f"`max_step` must be positive, not {layout.max_step!r}.")
+
+
+def identify(table: Table, name: str, role: str) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's code, and the sorted ids. Text becomes integers only if that loses nothing."""
+    column = table.column(name, role)
+    ids = column.to_numpy()
+    if not pd.api.types.is_numeric_dtype(column) or ids.dtype == object:
+        codes, cells = distinct_cells(column)
+        plain = [isinstance(c, str) and c.isdecimal() and str(int(c)) == c for c in cells]
+        fits = all(plain) and max(map(len, cells)) < 19
+        ids = cells.to_numpy(int if fits else object)[codes]
+    codes, labels = pd.factorize(ids, sort=True)
+    if (codes < 0).any():
+        raise ValueError(f"{name!r} is missing in {table.place(codes.argmin())}. Every row needs it.")
+    return codes, np.asarray(labels)
+
+
+def _numbers(column: pd.Series, faults: dict[int, str]) -> np.ndarray:
+    if pd.api.types.is_numeric_dtype(column):
+        values = column.to_numpy(float, na_value=np.nan)
+        wrong = np.isinf(values)
+    else:
+        codes, cells = distinct_cells(column)
+        values = as_numbers(cells)[codes]
+        wrong = cells.notna().to_numpy()[codes] & ~np.isfinite(values)
+    for position in np.flatnonzero(wrong):
+        faults[position] = (
+            f"{column.name!r} holds {str(column.iloc[position])!r}, which is not a finite number. "
+            "Correct it, or leave the cell empty if the value is missing"
+        )
+    return values
+
+
+def _times(
+    table: Table, layout: Layout, t0: Any, faults: dict[int, str]
+) -> tuple[np.ndarray, float | None, str | None]:
+    column, origin = table.column(layout.time, "`time=`"), None
+    dates = _as_dates(column)
+    if dates is None and not pd.api.types.is_timedelta64_dtype(column):
+        time = _numbers(column, faults)
+    else:
+        if dates is not None:
+            dated = t0 is not None and not isinstance(t0, int | float)
+            origin, t0 = (pd.Timestamp(t0), 0.0) if dated else (dates.min(), t0)
+            column = dates - origin
+        time = layout.elapsed(column)
+    if t0 is not None and not isinstance(t0, int | float | np.number):
+        if layout.time_unit is None:
+            raise ValueError(f"`t0` is {t0!r}, but {layout.time!r} holds numbers. Give a number.")
+        t0 = 0.0  # a fit's own table, whose dates are already counted from t0
+    for position in np.flatnonzero(np.isnan(time)):
+        faults.setdefault(position, f"{layout.time!r} is missing. Every row needs a time")
+    return time, t0, None if origin is None else str(origin)
+
+
+def _as_dates(column: pd.Series) -> pd.Series | None:
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column
+    if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
+        return None
+    codes, cells = distinct_cells(column)
+    given = cells.dropna()
+    if not len(given) or not given.str.match(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}").all():
+        return None
+    readings = _readings(cells.str.replace(r"^(\w+)[/. ](\w+)[/. ]", r"\1-\2-", regex=True))
+    if len(readings) != 1:
+        problem = "could be day-month or month-day" if readings else "cannot all be read"
+        raise ValueError(
+            f"The dates in {column.name!r}, such as {given.iloc[0]!r}, {problem}. Write them as "
+            "2024-01-31, or convert the column with `pandas.to_datetime`."
+        )
+    return readings[0].take(codes).set_axis(column.index)
+
+
+def _readings(cells: pd.Series) -> Sequence[pd.Series]:
+    """The distinct ways in which every cell is a date."""
+    days = ("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y")
+    readings: list[pd.Series] = []
+    for form in ("ISO8601", *(day + clock for day in days for clock in ("", " %H:%M", " %H:%M:%S"))):
+        dates = pd.to_datetime(cells, format=form, errors="coerce")
+        if dates.count() == cells.count() and not any(dates.equals(other) for other in readings):
+            readings.append(dates)
+    return readings

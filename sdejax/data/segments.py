@@ -1,0 +1,166 @@
+"""Stretches of path that can be computed side by side, padded to common lengths."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from ..model.forcing import Forcing
+from ..model.unit import Covariates, Observed
+from .dataset import Dataset
+
+# A further block costs about as much to compile as this many padded steps cost to run.
+_WORTH_A_BLOCK = 2000
+
+
+class Intervals(NamedTuple):
+    """Stretches from one node to the next. One without steps is padding."""
+
+    time: Float[Array, "*batch"]  # at the start
+    duration: Float[Array, "*batch"]
+    steps: Int[Array, "*batch"]
+    forcing: Forcing
+    observed: Observed  # at the end
+    known: Float[Array, "*batch d"]  # at the end; NaN unless observed exactly
+
+
+class Segments(NamedTuple):
+    """Runs of intervals from a known start: a unit's initial state, or a state observed whole."""
+
+    unit: Int[Array, "*lanes"]
+    opens: Bool[Array, "*lanes"]  # whether it starts at the unit's t0
+    start: Float[Array, "*lanes d"]  # if it does not
+    intervals: Intervals  # (*lanes, rows)
+    nodes: Int[Array, "*lanes rows"]  # at which the intervals end
+
+
+class Blocks(NamedTuple):
+    blocks: tuple[Segments, ...]
+    order: Int[Array, " nodes"]  # of the nodes, among units' starts and then the blocks' rows
+
+    def at_nodes(self, starts: Array, rows: list[Array]) -> Array:
+        flat = [part.reshape(-1, *starts.shape[1:]) for part in rows]
+        return jnp.concatenate([starts, *flat])[self.order]
+
+
+class Grid(eqx.Module):
+    """A segment's Euler steps. Padding has steps of length zero."""
+
+    time: Float[Array, "*lanes steps"]
+    dt: Float[Array, "*lanes steps"]
+    forcing: Forcing
+    ends: Int[Array, "*lanes rows"]  # the last step of each interval
+    stride: int = eqx.field(static=True)  # the steps in every interval, or 0 if they differ
+
+    def at_ends(self, steps: Array) -> Array:
+        return steps[self.stride - 1 :: self.stride] if self.stride else steps[self.ends]
+
+    def spread(self, rows: Array) -> Array:
+        """Each row's value at its interval's last step, and zero at the others."""
+        if not self.stride:
+            return jnp.zeros((len(self.dt), *rows.shape[1:]), rows.dtype).at[self.ends].add(rows)
+        padding = [(self.stride - 1, 0, self.stride - 1)] + [(0, 0, 0)] * (rows.ndim - 1)
+        return jax.lax.pad(rows, jnp.zeros((), rows.dtype), padding)
+
+
+def _take(tree: Any, index: np.ndarray) -> Any:
+    return jax.tree.map(lambda part: part[index], tree)
+
+
+def _only_jumps_at(forcing: Forcing, where: np.ndarray) -> Forcing:
+    keep, bolus, where = forcing.keep, forcing.bolus, where[..., None]
+    return dataclasses.replace(
+        forcing,
+        keep=None if keep is None else np.where(where, keep, 1.0),
+        bolus=None if bolus is None else np.where(where, bolus, 0.0),
+    )
+
+
+def timeline(dataset: Dataset) -> Intervals:
+    """The interval that ends at each node. At a unit's first node it is empty, but observed."""
+    seen = ~np.isnan(dataset.values)
+    flat = dataset.values.reshape(-1, seen.shape[-1])
+    typical = np.nan_to_num(flat[seen.reshape(flat.shape).argmax(0), range(flat.shape[1])], nan=1.0)
+    observed = Observed(np.where(seen, dataset.values, typical), seen, dataset.forcing.level)  # pyright: ignore
+    real = dataset.steps > 0
+    previous = np.arange(len(real)) - real
+    forcing = _only_jumps_at(_take(dataset.forcing, previous), real)
+    return Intervals(
+        dataset.time[previous], dataset.duration, dataset.steps, forcing, observed, dataset.known  # pyright: ignore
+    )  # fmt: skip
+
+
+def covariates(dataset: Dataset) -> Covariates:
+    design = {formula: design.matrix for formula, design in dataset.designs.items()}
+    return Covariates(design, *_take((dataset.known, dataset.forcing.level), dataset.first))  # pyright: ignore
+
+
+def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = False) -> Blocks:
+    """Cut units where the whole state is known, and group the pieces by length.
+
+    With `rows`, there is one lane of that length for each unit, so that datasets stack. With
+    `skip_known`, segments in which every node is known are left out.
+    """
+    intervals, first = timeline(dataset), dataset.first
+    opens = np.zeros(len(dataset.time), bool)
+    opens[first] = True
+    known = ~np.isnan(dataset.known).any(1)
+    begins = opens | known & (rows is None)
+    begin = np.flatnonzero(begins)
+    ends_in = np.append(0, np.cumsum(begins)[:-1] - 1)  # the segment of each node's interval
+    length = np.bincount(ends_in[~opens], minlength=len(begin))
+    work = np.bincount(ends_in, dataset.steps, minlength=len(begin))
+    wanted = np.unique(ends_in[~opens & ~(known & skip_known)])
+    groups = _group(wanted, work) if rows is None else [np.arange(len(begin))]
+
+    order, offset, blocks = np.zeros(len(opens), int), len(first), []
+    order[first] = np.arange(len(first))
+    for group in groups:
+        position = np.arange(rows or length[group].max())
+        real = position < length[group, None]
+        nodes = begin[group, None] + np.minimum(position + 1, length[group, None])
+        order[nodes[real]] = offset + np.flatnonzero(real)
+        offset += real.size
+        part = _take(intervals, nodes)
+        part = Intervals(
+            np.where(real, part.time, dataset.time[nodes]),  # pyright: ignore
+            part.duration * real,
+            part.steps * real,
+            _only_jumps_at(part.forcing, real),
+            part.observed._replace(seen=part.observed.seen & real[..., None, None]),
+            np.where(real[..., None], part.known, np.nan),  # pyright: ignore
+        )
+        start = np.nan_to_num(dataset.known[begin[group]])
+        blocks.append(Segments(dataset.unit[begin[group]], opens[begin[group]], start, part, nodes))  # pyright: ignore
+    return Blocks(tuple(blocks), order)  # pyright: ignore
+
+
+def _group(members: np.ndarray, work: np.ndarray, depth: int = 2) -> list[np.ndarray]:
+    """Split into short and long wherever that saves a quarter of the padded steps."""
+    if len(members) == 0:
+        return []
+    sizes = np.sort(work[members])
+    savings = np.arange(1, len(sizes) + 1) * (sizes[-1] - sizes)
+    if depth == 0 or savings.max() < max(_WORTH_A_BLOCK, len(sizes) * sizes[-1] / 4):
+        return [members]
+    short = work[members] <= sizes[savings.argmax()]
+    return _group(members[short], work, depth - 1) + _group(members[~short], work, depth - 1)
+
+
+def fine_grid(intervals: Intervals, stride: int, length: int | None = None) -> Grid:
+    """The steps of a block of segments. `length` sets their number, so that datasets stack."""
+    steps = np.asarray(intervals.steps)
+    room = np.full_like(steps, stride) if stride else steps.copy()
+    room[:, -1] += (length or room.sum(1).max()) - room.sum(1)
+    begins = (np.cumsum(room, axis=1) - room).ravel()
+    row = np.repeat(np.arange(room.size), room.ravel()).reshape(len(room), -1)
+    flat = jax.tree.map(lambda part: part.reshape(room.size, *part.shape[2:]), intervals)
+    index, count = np.arange(row.shape[1]) - begins[row], flat.steps[row]
+    dt = flat.duration[row] / np.maximum(count, 1)
+    ends = np.maximum(np.cumsum(room if stride else steps, axis=1) - 1, 0)
+    forcing = _only_jumps_at(_take(flat.forcing, row), index == 0)
+    return Grid(flat.time[row] + np.minimum(index, count) * dt, dt * (index < count), forcing, ends, stride)  # pyright: ignore

@@ -1,0 +1,1 @@
+"""The methods, their warm-up, and the one driver that runs them."""

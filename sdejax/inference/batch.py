@@ -1,0 +1,65 @@
+"""One model with one or more datasets, stacked along a leading axis of series."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._numerics.runtime import map_arrays
+from ..data.dataset import Dataset, check_initial
+from ..likelihoods.guided import GuidedLikelihood, Padding, data_as_states, guided_likelihood
+from ..likelihoods.problem import Problem, Structure, build_problem, examine, prepared
+from ..model.model import Model
+
+
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    """A single fit is a batch of one. Host code broadcasts over series, and compiled code maps."""
+
+    model: Model
+    structure: Structure
+    datasets: Sequence[Dataset]
+    init: Mapping[str, np.ndarray]
+    seed: int
+    padding: Padding | None = None  # set if, and only if, the series are fitted side by side
+
+    def __len__(self) -> int:
+        return len(self.datasets)
+
+    def stack(self, build: Callable[[Problem, Dataset], Any]) -> Any:
+        parts = [build(build_problem(self.model, d, self.structure), d) for d in self.datasets]
+        return map_arrays(lambda *leaves: np.stack(leaves), *parts)
+
+    def guess(self, problem: Problem, dataset: Dataset) -> np.ndarray:
+        guess = data_as_states(problem, dataset)
+        for index, state in enumerate(self.model.states):
+            if state in self.init:
+                guess[dataset.reported, index] = self.init[state]
+        return guess
+
+    def guided(self) -> GuidedLikelihood:
+        return self.stack(lambda p, d: guided_likelihood(p, d, self.guess(p, d), self.padding))
+
+    def generator(self, stream: int) -> np.random.Generator:
+        return np.random.default_rng([self.seed, stream])
+
+
+def single(model: Model, dataset: Dataset, init: Mapping[str, Any] | None, seed: int) -> Batch:
+    check_initial(model, dataset)
+    model = prepared(model)
+    structure = examine(model, dataset)
+    return Batch(model, structure, [dataset], start_values(model, structure, dataset, init), seed)
+
+
+def start_values(
+    model: Model, structure: Structure, dataset: Dataset, init: Mapping[str, Any] | None
+) -> dict[str, np.ndarray]:
+    """`init`, checked. A state's values are those at the table's times."""
+    init, rows = init or {}, int(dataset.reported.sum())
+    states = {name: np.ravel(np.asarray(init[name], float)) for name in model.states if name in init}
+    for name, values in states.items():
+        if len(values) not in (1, rows):
+            raise ValueError(f"`init[{name!r}]` needs 1 or {rows} values, not {len(values)}.")
+    parameters = {name: value for name, value in init.items() if name not in states}
+    return {**structure.named_values(parameters, len(dataset.labels), "init"), **states}

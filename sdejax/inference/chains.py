@@ -1,0 +1,126 @@
+"""Running chains: the one compiled loop, and the state that the host keeps between its calls."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array
+
+from .._numerics.random import key_from
+from .._numerics.runtime import as_working, vmap
+from ..results.diagnostics import ess_bulk
+from .devices import spread
+from .method import Draw, Sampler
+
+_CHUNK_BYTES = 32e6
+
+
+class Record(NamedTuple):
+    """Draws, with leading axes (series, chains, draws)."""
+
+    draw: Draw
+    values: dict[str, Any]
+    statistics: dict[str, Any]  # averaged over the moves since the draw before
+
+
+def _advance(
+    capacity: int, first: Array, count: Array, thin: Array, sampler: Sampler, states: Any, seeds: Array
+) -> tuple[Any, Record]:
+    def each_chain(function: Callable[..., Any], states: Any, iteration: Array) -> Any:
+        # A key depends on the chain and the iteration alone, not on how the work is divided.
+        def one(sampler: Sampler, state: Any, seed: Array) -> Any:
+            return function(sampler, jr.fold_in(key_from(seed), iteration), state)
+
+        return vmap(lambda own, *rest: vmap(lambda *chain: one(own, *chain))(*rest))(sampler, states, seeds)
+
+    @jax.jit  # so that it is traced once, for its shapes and for the loop
+    def move(states: Any, iteration: Array) -> tuple[Any, dict[str, Array]]:
+        states, statistics = each_chain(lambda s, key, state: s.step(key, state), states, 2 * iteration)
+        return states, {name: jnp.asarray(value, float) for name, value in statistics.items()}
+
+    @jax.jit
+    def look(states: Any, iteration: Array) -> tuple[Draw, dict[str, Array]]:
+        def one(sampler: Sampler, key: Array, state: Any) -> tuple[Draw, dict[str, Array]]:
+            draw = sampler.draw(key, state)
+            return draw, sampler.problem.values(draw.point)
+
+        return each_chain(one, states, 2 * iteration + 1)
+
+    def zeros(shapes: Any, *leading: int) -> Any:
+        return jax.tree.map(lambda shape: jnp.zeros((*leading, *shape.shape), shape.dtype), shapes)
+
+    statistics = move.eval_shape(states, first)[1]
+
+    def keep(index: Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
+        def repeat(iteration: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+            states, new = move(carry[0], iteration)
+            return states, jax.tree.map(lambda total, term: total + term / thin, carry[1], new)
+
+        begin = first + index * thin
+        states, means = jax.lax.fori_loop(begin, begin + thin, repeat, (carry[0], zeros(statistics)))
+        record = Record(*look(states, begin), means)
+        return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
+
+    empty = zeros(Record(*look.eval_shape(states, first), statistics), capacity)
+    states, records = jax.lax.fori_loop(jnp.zeros_like(count), count, keep, (states, empty))
+    return states, jax.tree.map(lambda part: jnp.moveaxis(part, 0, 2), records)
+
+
+def joined(records: list[Any]) -> Any:
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=2), *records)
+
+
+@dataclasses.dataclass
+class Chains:
+    sampler: Sampler
+    states: Any
+    seeds: np.ndarray  # (series, chains, 2)
+    nodes: int
+    failed: np.ndarray  # by series: whether no start with a positive density was found
+    iteration: int = 0
+    thin: int = 1  # moves for each draw
+
+    @property
+    def capacity(self) -> int:
+        """The most draws that one call returns."""
+        problem = self.sampler.problem
+        numbers = self.nodes * len(problem.model.states) + 4 * problem.units * problem.structure.size(True)
+        return int(np.clip(_CHUNK_BYTES / (4 * self.seeds.size * numbers), 1, 100))
+
+    def advance(self, count: int, thin: int | None = None) -> Record:
+        """Make at most `capacity` draws."""
+        thin = thin or self.thin
+        counters = tuple(np.asarray(n, np.uint32) for n in (self.iteration, count, thin))
+        shared, divided, axis = (self.capacity, *counters), (self.sampler, self.states, self.seeds), 0
+        if len(self.seeds) == 1:
+            shared, divided, axis = (*shared, self.sampler), divided[1:], 1
+        self.states, record = spread(_advance, shared, divided, axis)
+        self.iteration += count * thin
+        return jax.tree.map(lambda part: part[:, :, :count], record)
+
+    def run(self, count: int, thin: int | None = None) -> Record:
+        """Make draws for warm-up, which has no use for the states."""
+        records = []
+        for done in range(0, count, self.capacity):
+            record = self.advance(min(self.capacity, count - done), thin)
+            records.append(record._replace(draw=record.draw._replace(states=None), values={}))
+        return joined(records)
+
+    def tune(self, **changes: Any) -> None:
+        names, values = tuple(changes), tuple(as_working(list(changes.values())))
+        self.sampler = eqx.tree_at(lambda s: tuple(getattr(s, n) for n in names), self.sampler, values)
+
+    def choose_thinning(self, record: Record, worth: float, most: int) -> None:
+        """Thin until a draw is worth `worth` independent ones, for the slowest parameter."""
+        point = record.draw.point
+        effects = point.effects.reshape(*point.effects.shape[:3], -1)[..., :20]
+        draws = np.moveaxis(np.concatenate([point.common, effects], axis=-1), -1, 1)
+        if draws.size:
+            ess = np.nan_to_num(ess_bulk(draws), nan=1.0).min(1)
+            share = np.quantile(ess, 0.5) / (draws.shape[-2] * draws.shape[-1])
+            self.thin = int(np.clip(np.ceil(self.thin * worth / share), 1, most))

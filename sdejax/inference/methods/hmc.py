@@ -1,0 +1,48 @@
+"""The default method: Hamiltonian Monte Carlo on parameters and guided innovations together."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from ...likelihoods.guided import GuidedLikelihood, Reference
+from ...likelihoods.problem import Point, Problem
+from .. import hamiltonian
+from ..batch import Batch
+from ..method import Method, Stage, Start
+from ..search import find_mode
+
+
+class GuidedSampler(hamiltonian.Hamiltonian):
+    likelihood: GuidedLikelihood
+    reference: Reference
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
+        weights, states = self.likelihood.log_weights(point, innovations, self.reference)
+        return weights.sum(), states
+
+    def states(self, key: PRNGKeyArray, point: Point, kept: Any) -> Float[Array, "nodes d"]:
+        return kept
+
+
+class HMC(Method):
+    """Exact for the Euler model, with any observation law and noise of any rank."""
+
+    name = "hmc"
+
+    def start(self, batch: Batch, chains: int) -> Start:
+        likelihood = batch.guided()
+        mode = find_mode(batch, likelihood)
+        sampler = GuidedSampler(
+            likelihood=likelihood, reference=mode.reference, **hamiltonian.first_tuning(mode)
+        )
+        states = np.zeros(batch.datasets[0].known.shape)
+        return hamiltonian.first_states(batch, sampler, mode, chains, likelihood.innovation_count, states)
+
+    def warm_up(self) -> Sequence[Stage]:
+        return hamiltonian.warm_up(worth=0.3)

@@ -1,0 +1,87 @@
+"""Hamiltonian Monte Carlo for a target N(0, I) times a likelihood.
+
+The Gaussian part of the dynamics is a rotation and is integrated exactly, so the acceptance rate
+depends only on how far the target is from N(0, I), and not on its dimension.
+
+    hmc = split_hmc.as_top_level_api(loglikelihood_fn, step_size=0.8, num_steps=2)
+    state, history = blackjax.util.run_inference_algorithm(key, hmc, 1000, initial_position=x)
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Scalar, ScalarLike
+
+from .._numerics.random import normal
+from .._numerics.runtime import select
+from ._metropolis import metropolis
+
+
+class SplitHMCState(NamedTuple):
+    position: PyTree
+    loglikelihood: Scalar
+    gradient: PyTree
+    aux: Any  # what the likelihood returns beside its value
+
+
+class SplitHMCInfo(NamedTuple):
+    acceptance_rate: Scalar
+    is_accepted: Bool[Array, ""]
+    is_divergent: Bool[Array, ""]  # the energy grew by over 1000
+    is_undefined: Bool[Array, ""]  # the proposal has density zero
+
+
+def init(position: PyTree, loglikelihood_fn: Callable, has_aux: bool = False) -> SplitHMCState:
+    value, gradient = jax.value_and_grad(loglikelihood_fn, has_aux=has_aux)(position)
+    value, aux = value if has_aux else (value, None)
+    # Any force that depends only on the position leaves the kernel valid.
+    gradient = jax.tree.map(lambda g: jnp.where(jnp.isfinite(g), g, 0.0), gradient)
+    return SplitHMCState(position, value, gradient, aux)
+
+
+def build_kernel(has_aux: bool = False) -> Callable:
+    def kernel(
+        rng_key: PRNGKeyArray,
+        state: SplitHMCState,
+        loglikelihood_fn: Callable,
+        step_size: ScalarLike,
+        num_steps: ScalarLike,
+    ) -> tuple[SplitHMCState, SplitHMCInfo]:
+        """`step_size` is an angle, below π; a total of π/2 gives an independent draw from N(0, I)."""
+        momentum_key, accept_key = jr.split(rng_key)
+        start, unravel = ravel_pytree(state.position)
+        momentum = normal(momentum_key, start.shape, start.dtype)
+        cos, sin = jnp.cos(step_size), jnp.sin(step_size)
+        half_kick = jnp.tan(step_size / 2)  # in place of step / 2, it makes a constant force exact
+
+        def leap(_: Any, carry: tuple[SplitHMCState, Array]) -> tuple[SplitHMCState, Array]:
+            state, velocity = carry
+            position = ravel_pytree(state.position)[0]
+            velocity += half_kick * ravel_pytree(state.gradient)[0]
+            state = init(unravel(cos * position + sin * velocity), loglikelihood_fn, has_aux)
+            velocity = cos * velocity - sin * position
+            return state, velocity + half_kick * ravel_pytree(state.gradient)[0]
+
+        proposal, velocity = jax.lax.fori_loop(0, num_steps, leap, (state, momentum))
+        end = ravel_pytree(proposal.position)[0]
+        gain = proposal.loglikelihood - state.loglikelihood
+        gain -= 0.5 * jnp.sum((end**2 + velocity**2) - (start**2 + momentum**2))
+        accept, rate = metropolis(accept_key, gain)
+        defined = jnp.isfinite(proposal.loglikelihood)
+        info = SplitHMCInfo(rate, accept, defined & ~(gain > -1000), ~defined)
+        return select(accept, proposal, state), info
+
+    return kernel
+
+
+def as_top_level_api(
+    loglikelihood_fn: Callable, step_size: float, num_steps: int, *, has_aux: bool = False
+) -> SamplingAlgorithm:
+    return build_sampling_algorithm(
+        build_kernel(has_aux), init, loglikelihood_fn, (has_aux,), (step_size, num_steps)
+    )

@@ -1,0 +1,252 @@
+"""A model with its data, as functions of unconstrained parameters."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float, Int, Scalar
+
+from .._numerics import linalg
+from .._numerics.kalman import agrees
+from .._numerics.runtime import as_working, map_arrays, vmap
+from ..data.dataset import Dataset
+from ..data.segments import Intervals, Segments, covariates, timeline
+from ..model.forcing import with_inputs
+from ..model.model import Model
+from ..model.observations import evaluate, uses_parameters
+from ..model.sde import check_coefficients, is_defined, noise_count
+from ..model.unit import Covariates, Observed, Site, Unit, resolve
+from . import priors
+
+
+class Slot(NamedTuple):
+    """Where a random quantity lies among the unconstrained parameters."""
+
+    name: str
+    per_unit: bool
+    first: int
+    size: int
+    shape: tuple[int, ...]  # of its value
+    formula: str | None
+    unbounded: bool
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + self.size)
+
+
+class Structure(NamedTuple):
+    """What a model is like, apart from its numbers."""
+
+    slots: tuple[Slot, ...]
+    noises: int
+    exact_rows: tuple[tuple[float, ...], ...]  # the linear functions that are observed exactly
+
+    def size(self, per_unit: bool) -> int:
+        return sum(slot.size for slot in self.slots if slot.per_unit == per_unit)
+
+    def named_values(self, given: Mapping[str, Any] | None, units: int, argument: str) -> dict[str, np.ndarray]:
+        """Check a user's values for some parameters, and bring each to its full shape."""
+        shapes = {slot.name: (units,) * slot.per_unit + slot.shape for slot in self.slots}
+        values = {}
+        for name, value in (given or {}).items():
+            if name not in shapes:
+                raise ValueError(f"`{argument}` names {name!r}, but the model's unknowns are {list(shapes)}.")
+            try:
+                values[name] = np.broadcast_to(np.asarray(value, float), shapes[name])
+            except ValueError:
+                shape = np.shape(value)
+                raise ValueError(f"`{argument}[{name!r}]` has shape {shape}, not {shapes[name]}.") from None
+        return values
+
+
+class Point(NamedTuple):
+    """Unconstrained parameters: those common to all units, and each unit's own."""
+
+    common: Float[Array, "*batch p"]
+    effects: Float[Array, "*batch units q"]
+
+
+class Resolved(NamedTuple):
+    unit: Unit
+    values: dict[str, Array]
+    log_common: Scalar  # the prior of the common parameters, with its Jacobian
+    log_effects: Scalar  # likewise, of this unit's effects
+    standardised: Float[Array, " q"]  # the effects, in units of their law
+
+
+class Problem(eqx.Module):
+    model: Model
+    covariates: Covariates
+    opening: Observed  # at each unit's t0
+    t0: Float[Array, " units"]
+    structure: Structure = eqx.field(static=True)
+
+    @property
+    def units(self) -> int:
+        return self.t0.shape[-1]
+
+    def slot(self, name: str) -> Slot:
+        return next(slot for slot in self.structure.slots if slot.name == name)
+
+    def resolve(
+        self, common: Float[Array, " p"], effects: Float[Array, " q"], covariates: Covariates
+    ) -> Resolved:
+        values, log_priors, standardised = {}, [jnp.zeros(())] * 2, [jnp.zeros(0)]
+
+        def take(site: Site) -> Array:
+            free = (effects if site.per_unit else common)[self.slot(site.name).span]
+            value, log_density, log_jacobian = priors.constrain(site.law, free)
+            log_density += log_jacobian
+            if site.per_unit:
+                standardised.append(priors.standardise(site.law, free))
+            if site.observed is not None:  # the coordinate of a state that is seen is a mere N(0, 1)
+                seen = ~jnp.isnan(site.observed)
+                value = jnp.where(seen, site.observed, value)
+                at_value = jnp.where(site.law.support(value), site.law.log_prob(value), -jnp.inf)  # pyright: ignore
+                at_value = at_value.sum() + linalg.standard_log_density(free)
+                log_density = jnp.where(seen, at_value, log_density)
+                standardised[-1] = jnp.where(seen, free, standardised[-1])
+            values[site.name] = value
+            log_priors[site.per_unit] += log_density
+            return value
+
+        unit = resolve(self.model, take, covariates)
+        return Resolved(unit, values, log_priors[0], log_priors[1], jnp.concatenate(standardised))
+
+    def unit(self, point: Point, index: Int[Array, ""]) -> Unit:
+        if self.units == 1:
+            index = 0  # pyright: ignore[reportAssignmentType]
+        own = map_arrays(lambda part: part[index], (point.effects, self.covariates))
+        return self.resolve(point.common, *own).unit
+
+    def per_unit(self, function: Callable[..., Any], point: Point, *arrays: Any) -> Any:
+        """`function(resolved, *rows)` for each unit, given that unit's row of each array."""
+
+        def one(effects: Array, covariates: Covariates, *rows: Any) -> Any:
+            return function(self.resolve(point.common, effects, covariates), *rows)
+
+        return vmap(one)(point.effects, self.covariates, *arrays)
+
+    def per_lane(self, function: Callable[..., Any], point: Point, block: Segments, *arrays: Any) -> Any:
+        """`function(unit, start, intervals, *rows)` for each segment of a block."""
+
+        def one(segment: Segments, *rows: Any) -> Any:
+            unit = self.unit(point, segment.unit)
+            start = jnp.where(segment.opens, unit.start, segment.start)
+            return function(unit, start, segment.intervals, *rows)
+
+        return vmap(one)(block, *arrays)
+
+    def by_unit(self, terms: Float[Array, " n"], unit: Int[Array, " n"]) -> Float[Array, " units"]:
+        return terms.sum()[None] if self.units == 1 else jnp.zeros(self.units).at[unit].add(terms)
+
+    def log_prior(self, point: Point) -> tuple[Scalar, Float[Array, " units"]]:
+        """Of the common parameters, and of each unit's effects given them."""
+        common, effects = self.per_unit(lambda r: (r.log_common, r.log_effects), point)
+        return common[0], effects
+
+    def opening_terms(self, point: Point) -> tuple[Float[Array, " units"], Float[Array, "units d"]]:
+        """Each unit's log density of what was observed at t0, and its initial state."""
+
+        def one(resolved: Resolved, row: Observed, t0: Scalar) -> tuple[Scalar, Array]:
+            unit = resolved.unit
+            density = self.opening_densities(unit, row).sum()
+            defined = is_defined(with_inputs(unit.sde, row.levels), t0, unit.start)
+            return jnp.where(defined, density, -jnp.inf), unit.start
+
+        return self.per_unit(one, point, self.opening, self.t0)
+
+    def opening_densities(self, unit: Unit, row: Observed) -> Float[Array, " laws"]:
+        densities = unit.log_densities(unit.start, row)
+        firsts = np.cumsum([0, *map(len, self.model.law_columns)])
+        for column in self.model.exact:
+            value = unit.values(unit.start, row.levels)[column]
+            met = agrees(row.values[0, column] - value, jnp.abs(value)) | ~row.seen[0, column]
+            densities = densities.at[np.searchsorted(firsts, column)].set(jnp.where(met, 0, -jnp.inf))
+        return densities
+
+    def values(self, point: Point) -> dict[str, Array]:
+        """Every parameter by name, with a leading unit axis for those that differ by unit."""
+        values = self.per_unit(lambda resolved: resolved.values, point)
+        return {n: value if self.slot(n).per_unit else value[0] for n, value in values.items()}
+
+
+def finite_or_zero_density(log_density: Array) -> Array:
+    """The boundary rule: whatever went wrong, the density is zero."""
+    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+
+
+def prepared(model: Model) -> Model:
+    """The model with its numbers as arrays, so that other numbers need no new compilation."""
+
+    def as_floats(node: Any) -> Any:
+        if not isinstance(node, dist.Distribution):
+            return node
+        whole = lambda x: isinstance(x, int) or (eqx.is_array(x) and x.dtype.kind == "i")  # noqa: E731
+        return jax.tree.map(lambda x: np.asarray(x, float) if whole(x) else x, node)
+
+    return as_working(jax.tree.map(as_floats, model, is_leaf=lambda n: isinstance(n, dist.Distribution)))
+
+
+def examine(model: Model, dataset: Dataset) -> Structure:
+    """Find a model's parameters and check its shapes, without compiling anything."""
+    slots: dict[str, Slot] = {}
+    found: dict[str, Any] = {}
+    dimension = len(model.states)
+
+    def take(site: Site) -> Array:
+        if site.law.is_discrete:
+            raise ValueError(f"{site.name!r} has a discrete law. Parameters must be continuous.")
+        if site.name in slots or site.name in model.states:
+            raise ValueError(f"Two quantities of the model are called {site.name!r}. Rename one.")
+        first = sum(slot.size for slot in slots.values() if slot.per_unit == site.per_unit)
+        size = math.prod(priors.free_shape(site.law))
+        slots[site.name] = Slot(
+            site.name, site.per_unit, first, size, site.law.shape(), site.formula,
+            priors.is_unbounded(site.law),
+        )  # fmt: skip
+        return priors.constrain(site.law, jnp.zeros(size))[0]
+
+    def walk(model: Model, covariates: Covariates) -> None:
+        unit = resolve(model, take, covariates)
+        sde = with_inputs(unit.sde, covariates.levels)
+        check_coefficients(sde, dimension)
+        found["noises"] = noise_count(sde, dimension)
+        unit.values(unit.start, covariates.levels)
+
+    eqx.filter_eval_shape(walk, model, map_arrays(lambda part: part[0], covariates(dataset)))
+    return Structure(tuple(slots.values()), found["noises"], _exact_rows(model))
+
+
+def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:
+    """Each exact column's coefficients, and then its constant term."""
+    identity, rows = np.eye(len(model.states)), []
+    for column in model.exact:
+        of = model.quantities[column]
+        if isinstance(of, str):
+            rows.append((*identity[model.states.index(of)].tolist(), 0.0))
+            continue
+        probe = np.linspace(1.7, 23.1, len(identity))
+        linear = not uses_parameters(of)
+        if linear:
+            at = [float(evaluate(of, jnp.asarray(x), model.sde)) for x in (*identity, 0 * probe, probe)]
+            rows.append((*np.subtract(at[:-2], at[-2]).tolist(), at[-2]))
+            linear = np.isclose(np.dot(rows[-1], [*probe, 1]), at[-1], rtol=1e-4)
+        if not linear:
+            raise ValueError(
+                f"{model.columns[column]!r} is observed exactly, so it must be a state or a linear "
+                "function of the state with no parameters. Transform the column, or use `obs.Normal`."
+            )
+    return tuple(rows)
+
+
+def build_problem(model: Model, dataset: Dataset, structure: Structure) -> Problem:
+    opening: Intervals = jax.tree.map(lambda part: part[dataset.first], timeline(dataset))
+    data = as_working((covariates(dataset), opening.observed, opening.time))
+    return Problem(model, *data, structure)

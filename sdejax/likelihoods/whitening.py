@@ -1,0 +1,104 @@
+"""Coordinates in which the parameters' posterior is close to N(0, I)."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Scalar
+
+from .._numerics import linalg
+from .._numerics.runtime import vmap
+from .._numerics.unroll import unrolled
+from ..model.unit import Covariates, Observed
+from .problem import Point, Problem
+
+
+def explicit_terms(
+    problem: Problem, point: Point
+) -> tuple[Float[Array, "units q q"], Float[Array, "units q"]]:
+    """The precision and score that each unit's effects get from their law and the row at t0.
+
+    These two can change by orders of magnitude with the common parameters, and so make funnels.
+    """
+    size = point.effects.shape[1]
+    if size == 0:
+        return jnp.zeros((problem.units, 0, 0)), point.effects
+
+    def one(effects: Array, covariates: Covariates, row: Observed) -> tuple[Array, Array]:
+        def position(effects: Array) -> tuple[Array, Array]:
+            resolved = problem.resolve(point.common, effects, covariates)
+            return resolved.standardised, resolved.unit.start
+
+        resolved = problem.resolve(point.common, effects, covariates)
+        law, start = jax.jacfwd(position)(effects)
+        residual, matrix, variance = resolved.unit.linearise(resolved.unit.start, row)
+        weight = jnp.where(variance > 0, 1 / jnp.where(variance > 0, variance, 1.0), 0.0)
+        seen = matrix @ start
+        precision = law.T @ law + (seen.T * weight) @ seen
+        return precision, (seen.T * weight) @ residual - law.T @ resolved.standardised
+
+    return vmap(unrolled(one))(point.effects, problem.covariates, problem.opening)
+
+
+class EffectsGuide(eqx.Module):
+    """A normal approximation to each unit's effects, given the common parameters.
+
+    It joins the explicit terms, taken at the current parameters, to a fixed quadratic for the rest
+    of the unit's likelihood. So it acts as the centred form where the data are strong, as the
+    non-centred form where the law is tight, and as the right blend in between.
+    """
+
+    anchor: Point
+    information: Float[Array, "units q q"]
+    score: Float[Array, "units q"]  # of the explicit terms at the anchor
+    coupling: Float[Array, "units q p"]  # how the rest's score moves with the common parameters
+
+    def conditional(
+        self, problem: Problem, common: Float[Array, " p"]
+    ) -> tuple[Float[Array, "units q"], Float[Array, "units q q"]]:
+        """Each unit's mean, and the root of its precision."""
+        precision, score = explicit_terms(problem, Point(common, self.anchor.effects))
+        score += (self.coupling * (common - self.anchor.common)).sum(-1) - self.score
+
+        def one(precision: Array, score: Array) -> tuple[Array, Array]:
+            root = linalg.cholesky(precision)
+            return linalg.solve_transposed(root, linalg.solve_lower(root, score)), root
+
+        shift, root = vmap(unrolled(one))(precision + self.information, score)
+        return self.anchor.effects + shift, root
+
+    def place(
+        self, problem: Problem, common: Float[Array, " p"], standard: Float[Array, "units q"]
+    ) -> tuple[Point, Float[Array, " units"]]:
+        """The point with these standardised effects, and each unit's log Jacobian."""
+        if standard.shape[1] == 0:
+            return Point(common, standard), jnp.zeros(len(standard))
+        mean, root = self.conditional(problem, common)
+
+        def one(root: Array, standard: Array) -> tuple[Array, Scalar]:
+            return linalg.solve_transposed(root, standard), -jnp.log(linalg.diagonal(root).prod())
+
+        offset, log_jacobian = vmap(unrolled(one))(root, standard)
+        return Point(common, mean + offset), log_jacobian
+
+
+class Whitening(eqx.Module):
+    """The map from a flat vector, the common parameters first, to a point."""
+
+    centre: Float[Array, " p"]
+    root: Float[Array, "p p"]
+    shift: Float[Array, " units*q"]
+    scale: Float[Array, " units*q"]
+    guide: EffectsGuide
+
+    @property
+    def size(self) -> int:
+        return self.centre.shape[-1] + self.shift.shape[-1]
+
+    def place(self, problem: Problem, white: Float[Array, " n"]) -> tuple[Point, Scalar]:
+        """The point, and its log prior density in the white coordinates, up to a constant."""
+        common, standard = jnp.split(white, [len(self.centre)])
+        common = self.centre + (self.root * common).sum(-1)
+        standard = (self.shift + self.scale * standard).reshape(self.guide.score.shape)
+        point, log_jacobian = self.guide.place(problem, common, standard)
+        log_common, log_effects = problem.log_prior(point)
+        return point, log_common + jnp.sum(log_effects + log_jacobian)

@@ -1,0 +1,103 @@
+"""What may stand in place of a parameter, beyond a number or a prior."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike
+
+from .sde import Param
+
+INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
+    "identity": lambda value: value,
+    "log": jnp.exp,
+    "logit": jax.nn.sigmoid,
+}
+
+
+class Random(eqx.Module):
+    """A random effect: one draw per unit from `family(**parameters)`.
+
+    `family` is a NumPyro distribution class, or a function that returns a distribution. Each of
+    its parameters may be a number, a prior or a `Linear`.
+    """
+
+    family: Callable[..., dist.Distribution] = eqx.field(static=True)
+    parameters: dict[str, Param]
+
+    def __init__(self, family: Callable[..., dist.Distribution], **parameters: Param):
+        if isinstance(family, dist.Distribution) or not callable(family):
+            raise TypeError(
+                "`Random` takes a family and its parameters apart, as in "
+                "`Random(dist.Normal, loc=..., scale=...)`."
+            )
+        signature = inspect.signature(family.__init__ if inspect.isclass(family) else family)
+        try:
+            signature.bind(*[None] * inspect.isclass(family), **parameters)
+        except TypeError as error:
+            names = [name for name in signature.parameters if name not in ("self", "validate_args")]
+            raise TypeError(f"`Random({family.__name__})`: {error}. It takes {names}.") from None
+        self.family, self.parameters = family, parameters
+
+
+class Linear(eqx.Module):
+    """Fixed effects: `link(value) = intercept + design @ coef`, from unit-level columns.
+
+    `formula` is a right-hand side, such as `"diet * sex + weight"`. Text columns are factors; write
+    `C(block)` for a numeric one, and `C(diet, contr.treatment('low'))` to choose the baseline.
+    `coef` is one prior for every term, or a vector of priors or numbers in the terms' order.
+    """
+
+    formula: str = eqx.field(static=True)
+    intercept: Param
+    coef: Param
+    link: str = eqx.field(static=True, default="identity")
+
+    def __check_init__(self) -> None:
+        if self.link not in INVERSE_LINKS:
+            raise ValueError(f"Unknown link {self.link!r}. Choose from {list(INVERSE_LINKS)}.")
+
+
+class Shared(eqx.Module):
+    """One parameter, called `name` in the result, that may stand in several places."""
+
+    name: str = eqx.field(static=True)
+    value: Param
+
+
+class Input(eqx.Module):
+    """A known quantity that is read from a column of the table, and may vary in time.
+
+    Between rows it holds its last value (`"constant"`) or is interpolated (`"linear"`).
+    """
+
+    column: str = eqx.field(static=True)
+    interpolation: str = eqx.field(static=True, default="constant")
+
+    def __check_init__(self) -> None:
+        if self.interpolation not in ("constant", "linear"):
+            raise ValueError(
+                f"`interpolation` must be 'constant' or 'linear', not {self.interpolation!r}."
+            )
+
+
+class GammaPrecision(dist.TransformedDistribution):
+    """The prior of a standard deviation s for which 1 / s² ~ Gamma(concentration, rate).
+
+    The Gibbs-type methods draw such a parameter from its full conditional where they can.
+    """
+
+    arg_constraints: ClassVar[dict[str, Any]] = {}  # pyright: ignore
+    support = dist.constraints.positive  # pyright: ignore
+
+    def __init__(self, concentration: ArrayLike, rate: ArrayLike):
+        super().__init__(dist.Gamma(concentration, rate), dist.transforms.PowerTransform(-0.5))
+
+
+def is_declared(node: Any) -> bool:
+    """Whether a node of a model's tree is a parameter's whole declaration."""
+    return node is None or isinstance(node, dist.Distribution | Random | Linear | Shared | Input)

@@ -1,0 +1,195 @@
+"""The model: an SDE, how it is observed, and where it starts."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from .effects import Input, Linear, Random, Shared, is_declared
+from .forcing import Dose
+from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
+from .sde import SDE, Param
+
+
+class Model(eqx.Module):
+    """An SDE with its observation laws and initial state. Every method takes the same model.
+
+    Args:
+        sde: The dynamics, with a number, a prior or an effect for each parameter.
+        observe: Maps each observed column of the table to its law.
+        initial: Gives each state a number, a distribution (drawn anew for each unit), an effect,
+            or the name of another state or of a parameter. A state that is observed exactly at
+            `t0` may be left out.
+        t0: When the initial state holds. By default, each unit's first time.
+        correlate: Maps a tuple of names of normal or log-normal random effects to their
+            correlation: a matrix such as `dist.LKJ(n)`, or for two effects a number or its prior.
+        doses: Maps columns of amounts to a `Dose`.
+        accumulate: States that count from zero again after each row of the table.
+    """
+
+    sde: SDE
+    laws: tuple[Law, ...]
+    initial: dict[str, Param]
+    correlations: tuple[Param, ...]
+    law_columns: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    t0: Any = eqx.field(static=True)
+    correlated: tuple[tuple[str, ...], ...] = eqx.field(static=True)
+    doses: tuple[tuple[str, Dose], ...] = eqx.field(static=True)
+    accumulate: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        sde: SDE,
+        observe: Mapping[Any, Law],
+        initial: Mapping[str, Param] | None = None,
+        t0: Any = None,
+        *,
+        correlate: Mapping[tuple[str, ...], Param] | None = None,
+        doses: Mapping[str, Dose] | None = None,
+        accumulate: Sequence[str] = (),
+    ):
+        if not isinstance(sde, SDE):
+            raise TypeError(f"`sde` must be an instance of a subclass of `sj.SDE`, not {sde!r}.")
+        if not isinstance(observe, Mapping) or not observe:
+            raise TypeError("`observe` must map columns to laws: `{'y': sj.obs.Normal('x', sd)}`.")
+        self.sde, self.initial = sde, dict(initial or {})
+        self.t0 = np.asarray(t0).item() if eqx.is_array(t0) else t0
+        self.laws = tuple(_exact_if_errorless(law) for law in observe.values())
+        self.law_columns = tuple(key if isinstance(key, tuple) else (key,) for key in observe)
+        self.correlated = tuple(map(tuple, correlate or {}))
+        self.correlations = tuple((correlate or {}).values())
+        self.doses = tuple((doses or {}).items())
+        self.accumulate = (accumulate,) if isinstance(accumulate, str) else tuple(accumulate)
+
+    def __check_init__(self) -> None:
+        states = getattr(self.sde, "states", None)
+        if not states or isinstance(states, str) or len(set(states)) != len(states):
+            raise TypeError(
+                f"`{type(self.sde).__name__}` needs a tuple of distinct names for its states, "
+                "such as `states = ('size',)`."
+            )
+        for columns, law in zip(self.law_columns, self.laws, strict=True):
+            if not isinstance(law, Law):
+                raise TypeError(f"`observe[{columns[0]!r}]` must be a law from `sj.obs`.")
+            if len(columns) != len(quantities(law)):
+                raise ValueError(
+                    f"The law of {columns} observes {len(quantities(law))} quantities. Give one "
+                    "column for each; only `obs.CorrelatedNormal` takes several."
+                )
+        named = [
+            *((of, "observe") for of in self.quantities if not callable(of)),
+            *((state, "initial") for state in self.initial),
+            *((dose.state, "doses") for _, dose in self.doses),
+            *((state, "accumulate") for state in self.accumulate),
+        ]
+        for state, argument in named:
+            if state not in states:
+                raise ValueError(
+                    f"`{argument}` names the unknown state {state!r}. "
+                    f"The states of `{type(self.sde).__name__}` are {list(states)}."
+                )
+        for name, declared in self.declarations():
+            if declared is None:
+                raise ValueError(
+                    f"The parameter {name!r} has no value. Give it a number to fix it, or a "
+                    "NumPyro distribution to estimate it."
+                )
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.sde.states)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column for columns in self.law_columns for column in columns)
+
+    @property
+    def quantities(self) -> tuple[Quantity, ...]:
+        return tuple(of for law in self.laws for of in quantities(law))
+
+    @property
+    def column_laws(self) -> tuple[Law, ...]:
+        return tuple(law for law in self.laws for _ in quantities(law))
+
+    @property
+    def exact(self) -> np.ndarray:
+        """The positions of the columns that have no error."""
+        return np.flatnonzero([isinstance(law, Exact) for law in self.column_laws])
+
+    @property
+    def inputs(self) -> tuple[Input, ...]:
+        return tuple(dict.fromkeys(d for _, d in self.declarations() if isinstance(d, Input)))
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        effects = (d for _, d in self.declarations() if isinstance(d, Linear))
+        return tuple(dict.fromkeys(effect.formula for effect in effects))
+
+    def declarations(self) -> Iterator[tuple[str, Any]]:
+        """Every parameter's name and declaration, nested ones included."""
+        yield from _declarations(self.sde, "")
+        for columns, law in zip(self.law_columns, self.laws, strict=True):
+            yield from _declarations(law, "~".join(columns))
+        for state, declared in self.initial.items():
+            yield from _declarations(declared, f"{state}.initial")
+        for names, declared in zip(self.correlated, self.correlations, strict=True):
+            yield from _declarations(declared, "~".join(names) + ".correlation")
+
+    def __repr__(self) -> str:
+        lines = [f"Model of {type(self.sde).__name__}, with states {', '.join(self.states)}"]
+        for column, of, law in zip(self.columns, self.quantities, self.column_laws, strict=True):
+            lines.append(f"  {column} ~ {type(law).__name__}({of if isinstance(of, str) else 'f(x)'})")
+        return "\n".join([*lines, *(f"  {n} {describe(d)}" for n, d in self.declarations())])
+
+
+def _exact_if_errorless(law: Law) -> Law:
+    errorless = type(law) is Normal and isinstance(law.sd, int | float) and law.sd == 0
+    return Exact(law.of) if errorless and not isinstance(law, CorrelatedNormal) else law
+
+
+def parameter_name(prefix: str, path: Sequence[Any]) -> str:
+    """Fields are joined by dots. A dictionary's entries go by their keys alone."""
+    parts: list[str] = []
+    for key in path:
+        if isinstance(key, jax.tree_util.DictKey):
+            parts[-1:] = [str(key.key)]
+        elif not (prefix and getattr(key, "name", None) == "law"):  # `Censored` adds no level
+            parts.append(jax.tree_util.keystr((key,), simple=True))
+    return ".".join(filter(None, [prefix, *parts]))
+
+
+def _declarations(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
+    for path, declared in jax.tree.leaves_with_path(tree, is_leaf=is_declared):
+        name = parameter_name(prefix, path)
+        yield name, declared
+        if isinstance(declared, Random):
+            yield from _declarations(declared.parameters, name)
+        elif isinstance(declared, Linear):
+            yield from _declarations({"intercept": declared.intercept, "coef": declared.coef}, name)
+        elif isinstance(declared, Shared):
+            yield from _declarations(declared.value, declared.name)
+
+
+def describe(declared: Any) -> str:
+    if isinstance(declared, dist.Distribution):
+        law = declared if declared.arg_constraints else getattr(declared, "base_dist", declared)
+        values = (vars(law)[name] for name in law.arg_constraints if name in vars(law))
+        return f"~ {type(declared).__name__}({', '.join(_number(value) for value in values)})"
+    if isinstance(declared, Random):
+        return f"~ {declared.family.__name__}, for each unit"
+    if isinstance(declared, Linear):
+        return f"= linear in {declared.formula}, with {declared.link} link"
+    if isinstance(declared, Shared):
+        return f"= {declared.name}"
+    if isinstance(declared, Input):
+        return f"= column {declared.column}"
+    return f"= {_number(declared)}"
+
+
+def _number(value: Any) -> str:
+    if not eqx.is_array_like(value):
+        return getattr(value, "__name__", str(value))
+    return np.array2string(np.asarray(value, float), formatter={"float_kind": "{:g}".format})

@@ -1,0 +1,282 @@
+"""Observation laws: how a column of the table arises from the state."""
+
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+import numpyro.distributions as dist
+from jax.scipy.special import betaln, gammaln, log_ndtr, xlog1py, xlogy
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
+
+from .._numerics import linalg
+from .sde import SDE, Param
+
+Quantity = str | Callable[..., Array]
+"""A state's name, a function of `x`, or a function of `(x, sde)` that may use parameters."""
+
+
+def evaluate(of: Quantity, x: Float[Array, " d"], sde: SDE) -> Scalar:
+    if isinstance(of, str):
+        return x[sde.states.index(of)]
+    value = jnp.asarray(of(x, sde) if uses_parameters(of) else of(x))
+    if value.size != 1:
+        raise ValueError(f"An observed function must give one number, not shape {value.shape}.")
+    return value.reshape(())
+
+
+def uses_parameters(of: Quantity) -> bool:
+    if isinstance(of, str):
+        return False
+    parameters = inspect.signature(of).parameters.values()
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    return sum(p.default is p.empty for p in positional) == 2
+
+
+class Law(eqx.Module):
+    """The law of one column, given the value of the quantity `of`.
+
+    To write your own, subclass it, declare its parameters as fields, and define `distribution`.
+    """
+
+    of: Quantity = eqx.field(static=True)
+
+    is_gaussian: ClassVar[bool] = False
+    allowed: ClassVar[str] = "in the law's support"
+
+    def distribution(self, value: Scalar) -> dist.Distribution:
+        raise NotImplementedError(f"`{type(self).__name__}` needs a `distribution(value)` method.")
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        law = self.distribution(value)
+        valid = law.support(y)  # pyright: ignore[reportOptionalCall]
+        for name, constraint in law.arg_constraints.items():
+            if name in vars(law) and not dist.constraints.is_dependent(constraint):
+                valid &= constraint(getattr(law, name))
+        return jnp.where(valid, law.log_prob(y), -jnp.inf)
+
+    def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
+        """log P(Y ≥ y) if `upper`, or else log P(Y ≤ y)."""
+        law = self.distribution(value)
+        return jnp.log1p(-law.cdf(y - law.is_discrete)) if upper else jnp.log(law.cdf(y))
+
+    def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
+        return jnp.asarray(self.distribution(value).sample(key), value.dtype)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        """The residual and variance of a normal error that acts like this law near `value`.
+
+        The exact methods use it only to guide their proposals.
+        """
+        score, curvature = jax.value_and_grad(jax.grad(lambda v: self.log_density(y, v)))(value)
+        precision = jnp.maximum(jnp.maximum(-curvature, score**2 / 9), 1e-20)
+        return score / precision, 1 / precision
+
+    def allows(self, y: np.ndarray) -> np.ndarray:
+        """Which values could arise at all. The others are refused as the table is read."""
+        return np.ones(y.shape, bool)
+
+
+class Exact(Law):
+    """No error. `of` is a state's name or a linear function of the state."""
+
+    is_gaussian = True
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        return jnp.zeros_like(value)  # paths are built to pass through y
+
+    def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
+        return value
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        return y - value, jnp.zeros_like(value)
+
+
+class Normal(Law):
+    """Normal error with standard deviation `sd * value**power`."""
+
+    sd: Param
+    power: Param = 0
+
+    is_gaussian = True
+
+    def _scale(self, value: Scalar) -> Scalar:
+        constant = isinstance(self.power, int) and self.power == 0
+        return self.sd if constant else self.sd * value**self.power
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        scale = self._scale(value)
+        return linalg.standard_log_density((y - value) / scale) - jnp.log(scale)
+
+    def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
+        return log_ndtr((value - y if upper else y - value) / self._scale(value))
+
+    def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
+        return value + self._scale(value) * jr.normal(key, dtype=value.dtype)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        return y - value, jnp.asarray(self._scale(value), value.dtype) ** 2
+
+
+class LogNormal(Law):
+    """Normal error with standard deviation `sd` on the log scale, so the median is the value."""
+
+    sd: Param
+
+    is_gaussian = True
+    allowed = "positive (use `obs.Normal`, or `obs.Censored` with a detection limit)"
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        return linalg.standard_log_density(jnp.log(y / value) / self.sd) - jnp.log(self.sd * y)
+
+    def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
+        return log_ndtr(jnp.log(value / y if upper else y / value) / self.sd)
+
+    def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
+        return value * jnp.exp(self.sd * jr.normal(key, dtype=value.dtype))
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        return value * jnp.log(y / value), (self.sd * value) ** 2
+
+    def allows(self, y: np.ndarray) -> np.ndarray:
+        return y > 0
+
+
+class StudentT(Law):
+    """Heavy-tailed error: `scale` times a t variable with `df` degrees of freedom."""
+
+    scale: Param
+    df: Param
+
+    def distribution(self, value: Scalar) -> dist.Distribution:
+        return dist.StudentT(self.df, value, self.scale, validate_args=False)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        return y - value, (self.df * self.scale**2 + (y - value) ** 2) / (self.df + 1)
+
+
+class _Count(Law):
+    allowed = "a whole number, zero or more"
+
+    def allows(self, y: np.ndarray) -> np.ndarray:
+        return (y >= 0) & (y == np.round(y))
+
+
+def _count_variance(mean: Scalar) -> Scalar:
+    # A guide that trusted a variance near zero would pin the path to the boundary.
+    return mean + 0.1
+
+
+class Poisson(_Count):
+    """A count whose mean is the value."""
+
+    def distribution(self, value: Scalar) -> dist.Distribution:
+        return dist.Poisson(value, validate_args=False)
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        density = xlogy(y, jnp.where(y == 0, 1.0, value)) - value - gammaln(y + 1)
+        return jnp.where(value >= 0, density, -jnp.inf)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        return y - value, _count_variance(value)
+
+
+class NegativeBinomial(_Count):
+    """A count whose mean is the value, and whose variance is `mean + mean**2 / concentration`."""
+
+    concentration: Param
+
+    def distribution(self, value: Scalar) -> dist.Distribution:
+        mean = jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.5)
+        return dist.NegativeBinomial2(mean, self.concentration, validate_args=False)
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        k = self.concentration
+        share = jnp.where(y == 0, 1.0, value / (value + k))
+        density = xlogy(y, share) - k * jnp.log1p(value / k) - betaln(y + 1, k) - jnp.log(y + k)
+        return jnp.where(value >= 0, density, -jnp.inf)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        return y - value, _count_variance(value) + value**2 / self.concentration
+
+
+class Binomial(_Count):
+    """Successes in `trials` (a number or an `Input`), with the value as their probability."""
+
+    trials: Param
+
+    def distribution(self, value: Scalar) -> dist.Distribution:
+        trials = jnp.asarray(self.trials).astype(int)
+        return dist.BinomialProbs(value, trials, validate_args=False)
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        failures = self.trials - y
+        ways = -jnp.log(self.trials + 1.0) - betaln(y + 1, failures + 1)
+        density = ways + xlogy(y, value) + xlog1py(failures, -value)
+        return jnp.where((value >= 0) & (value <= 1) & (failures >= 0), density, -jnp.inf)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        trials = jnp.maximum(self.trials, 1e-6)
+        return y / trials - value, _count_variance(trials * value * (1 - value)) / trials**2
+
+
+class Censored(Law):
+    """`law`, where a value at or past a limit says only that the measurement was past it."""
+
+    law: Law
+    below: Param
+    above: Param
+
+    def __init__(self, law: Law, below: Param = -np.inf, above: Param = np.inf):
+        if isinstance(law, Exact | CorrelatedNormal) or not isinstance(law, Law):
+            raise TypeError("`Censored` needs the law of one column with error, such as `Normal`.")
+        self.of, self.law, self.below, self.above = law.of, law, below, above
+
+    def log_density(self, y: Scalar, value: Scalar) -> Scalar:
+        low, high = y <= self.below, y >= self.above
+        y = jnp.clip(y, self.below, self.above)
+        tails = [self.law.log_tail(y, value, upper) for upper in (False, True)]
+        return jnp.where(low, tails[0], jnp.where(high, tails[1], self.law.log_density(y, value)))
+
+    def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
+        return jnp.clip(self.law.sample(key, value), self.below, self.above)
+
+    def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
+        censored = (y <= self.below) | (y >= self.above)
+        y = jnp.clip(y, self.below, self.above)
+        tail, plain = super().gaussian(y, value), self.law.gaussian(y, value)
+        return jnp.where(censored, tail[0], plain[0]), jnp.where(censored, tail[1], plain[1])
+
+
+class CorrelatedNormal(Law):
+    """Normal errors for several columns at once; its key in `observe` is a tuple of them.
+
+    `sd` is one parameter or a vector. `correlation` is a matrix, such as `dist.LKJ(n)`, or for two
+    columns a number.
+    """
+
+    sd: Param
+    correlation: Param
+
+    is_gaussian = True
+
+    def __init__(self, of: Sequence[Quantity], sd: Param, correlation: Param):
+        self.of: Any = tuple(of)
+        self.sd, self.correlation = sd, correlation
+
+    def root(self, seen: Bool[Array, " p"]) -> Float[Array, "p p"]:
+        """The root of the seen columns' covariance, with the identity in place of the others."""
+        identity = jnp.eye(len(seen))
+        correlation = jnp.where(identity == 1, 1.0, self.correlation)
+        sd = jnp.broadcast_to(jnp.asarray(self.sd), seen.shape)
+        both = seen[:, None] & seen[None, :]
+        return linalg.cholesky(jnp.where(both, correlation * jnp.outer(sd, sd), identity))
+
+
+def quantities(law: Law) -> tuple[Quantity, ...]:
+    """What each of a law's columns measures."""
+    return tuple(law.of) if isinstance(law, CorrelatedNormal) else (law.of,)

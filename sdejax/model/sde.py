@@ -1,0 +1,117 @@
+"""The stochastic differential equation."""
+
+import abc
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
+
+from .._numerics import linalg
+
+Param: TypeAlias = Any
+"""A number or array (fixed), a NumPyro distribution (estimated), or an effect.
+
+Inside `drift` and `diffusion` it is always a number or an array.
+"""
+
+
+class SDE(eqx.Module):
+    """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW.
+
+    Subclass it: name the `states`, declare each parameter as a field, and define `drift` and one of
+    `diffusion` and `covariance`.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def states(self) -> tuple[str, ...]: ...
+
+    @abc.abstractmethod
+    def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]: ...
+
+    def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
+        """A root of the covariance, with one column for each of k independent noises."""
+        return linalg.cholesky(self.covariance(t, x), semidefinite=True)
+
+    def covariance(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        """The variance of dX per unit of time. It may be singular."""
+        root = self.diffusion(t, x)
+        return root @ root.T
+
+    def in_domain(self, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        """Override this to rule out states at which the coefficients are finite but meaningless."""
+        return jnp.asarray(True)
+
+    def conserved(self) -> np.ndarray | None:
+        """Override this to give the rows c, if any, for which `c @ x` never changes."""
+        return None
+
+    def lna_moments(
+        self, t: ScalarLike, x: Float[Array, " d"], duration: ScalarLike
+    ) -> tuple[Float[Array, " d"], Float[Array, "d d"], Float[Array, "d d"]] | None:
+        """Override this to give the linear noise approximation from `x` in closed form.
+
+        Return the ODE's solution after `duration`, its Jacobian in `x`, and the variance.
+        """
+        return None
+
+    def lamperti(self, x: Scalar) -> Scalar | None:
+        """Override this, and `inverse_lamperti`, to give an integral of 1 / diffusion (d = 1)."""
+        return None
+
+    def inverse_lamperti(self, y: Scalar) -> Scalar | None:
+        return None
+
+
+def noise_root(sde: SDE, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
+    """A root of the covariance with no more columns than there are states."""
+    root = sde.diffusion(t, x)
+    if root.shape[1] <= root.shape[0]:
+        return root
+    return linalg.cholesky(root @ root.T, semidefinite=True)
+
+
+def noise_count(sde: SDE, dimension: int) -> int:
+    return jax.eval_shape(lambda: noise_root(sde, jnp.zeros(()), jnp.ones(dimension))).shape[1]
+
+
+def is_defined(sde: SDE, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""]:
+    """The boundary rule: a path has density zero unless this holds at every point of its grid."""
+    total = x.sum() + sde.drift(t, x).sum() + noise_root(sde, t, x).sum()
+    return jnp.isfinite(total) & sde.in_domain(t, x)
+
+
+def check_coefficients(sde: SDE, dimension: int) -> None:
+    """Refuse an SDE whose coefficients are missing or have the wrong shape."""
+    name, d = type(sde).__name__, dimension
+    own = [m for m in ("diffusion", "covariance") if getattr(type(sde), m) is not getattr(SDE, m)]
+    if not own:
+        raise TypeError(f"`{name}` needs a `diffusion(t, x)` or a `covariance(t, x)` method.")
+    needs = {
+        "drift": (lambda s: s == (d,), f"shape ({d},). Return `jnp.array([...])`, one per state"),
+        "diffusion": (
+            lambda s: len(s) == 2 and s[0] == d and s[1] > 0,
+            f"a ({d}, k) matrix. For one noise per state, return `jnp.diag(...)` of your vector",
+        ),
+        "covariance": (
+            lambda s: s == (d, d),
+            f"a ({d}, {d}) matrix. For independent noises, return `jnp.diag(...)` of the variances",
+        ),
+    }
+    for method in ("drift", *own):
+        fits, remedy = needs[method]
+        coefficient = getattr(sde, method)
+        try:
+            result = jax.eval_shape(lambda f=coefficient: f(jnp.zeros(()), jnp.ones(d)))
+        except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
+            raise TypeError(
+                f"`{name}.{method}` cannot be traced by JAX. Use `jax.numpy` in place of `numpy` "
+                "and `math`, and `jnp.where` in place of `if`."
+            ) from error
+        if not hasattr(result, "shape") or not fits(result.shape):
+            gave = f"shape {result.shape}" if hasattr(result, "shape") else type(result).__name__
+            raise ValueError(f"`{name}.{method}` gave {gave}, but {d} state(s) need {remedy}.")

@@ -1,0 +1,285 @@
+"""One unit's model, with a value in place of every declaration."""
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpyro.distributions as dist
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
+
+from .._numerics import linalg
+from .._numerics.kalman import Measurement
+from .effects import INVERSE_LINKS, Input, Linear, Random, Shared, is_declared
+from .forcing import InputSlot, with_inputs
+from .model import Model, parameter_name
+from .observations import CorrelatedNormal, Law, evaluate, quantities
+from .sde import SDE
+
+
+class Observed(NamedTuple):
+    """All that was measured at one time."""
+
+    values: Float[Array, "*batch replicates columns"]  # with a harmless value where not seen
+    seen: Bool[Array, "*batch replicates columns"]
+    levels: Float[Array, "*batch inputs"] | None
+
+
+class Covariates(NamedTuple):
+    """What the table says of one unit as a whole."""
+
+    design: dict[str, Float[Array, "*batch terms"]]  # by formula
+    start: Float[Array, "*batch d"]  # states observed exactly at t0, and NaN for the others
+    levels: Float[Array, "*batch inputs"] | None  # at t0
+
+
+class Site(NamedTuple):
+    """A request for the value of something random."""
+
+    name: str
+    law: dist.Distribution
+    per_unit: bool
+    formula: str | None = None  # for coefficients, whose formula names them
+    observed: Array | None = None  # for an initial state: its exact value, or NaN
+
+
+class Unit(eqx.Module):
+    sde: SDE
+    laws: tuple[Law, ...]
+    start: Float[Array, " d"]
+
+    def _by_law(self, x: Array, levels: Array | None) -> Iterator[tuple[Law, slice, Any]]:
+        """Each law, its columns, and the function from the state to the values it is about."""
+        sde, first = with_inputs(self.sde, levels), 0
+        for law in with_inputs(self.laws, levels):
+            of = quantities(law)
+            yield (
+                law,
+                slice(first, first + len(of)),
+                lambda x, of=of: jnp.stack([evaluate(each, x, sde) for each in of]).astype(x.dtype),
+            )
+            first += len(of)
+
+    def values(self, x: Float[Array, " d"], levels: Array | None) -> Float[Array, " columns"]:
+        """The quantity that each column measures."""
+        return jnp.concatenate([measure(x) for _, _, measure in self._by_law(x, levels)])
+
+    def log_densities(self, x: Float[Array, " d"], row: Observed) -> Float[Array, " laws"]:
+        """Each law's log density at one time. Exact columns add nothing."""
+        terms = []
+        for law, columns, measure in self._by_law(x, row.levels):
+            ys, seens = row.values[:, columns], row.seen[:, columns]
+            value = _masked(measure, x, seens.any(0))
+
+            def term(y: Array, seen: Array, law: Law = law, value: Array = value) -> Scalar:
+                if not isinstance(law, CorrelatedNormal):
+                    return jnp.where(seen[0], law.log_density(y[0], value[0]), 0.0)
+                density = linalg.normal_log_density(jnp.where(seen, y - value, 0.0), law.root(seen))
+                return density + 0.5 * linalg.LOG_2PI * jnp.sum(~seen)
+
+            terms.append(_each_replicate(term, ys, seens).sum())
+        return jnp.stack(terms)
+
+    def log_density(self, x: Float[Array, " d"], row: Observed) -> Scalar:
+        return self.log_densities(x, row).sum()
+
+    def linearise(self, x: Float[Array, " d"], row: Observed) -> Measurement:
+        """A Gaussian measurement of the state's deviation from `x`, with one row per column.
+
+        Replicates are pooled, and a column that was not seen gets an empty row.
+        """
+        parts = []
+        for law, columns, measure in self._by_law(x, row.levels):
+            ys, seens = row.values[:, columns], row.seen[:, columns]
+            any_seen = seens.any(0)
+            value = _masked(measure, x, any_seen)
+            slope = jax.jacfwd(lambda x, f=measure, seen=any_seen: _masked(f, x, seen))(x)
+            if isinstance(law, CorrelatedNormal):
+                parts.append(_whitened(law, ys - value, seens, slope))
+            else:
+                parts.append(_pooled(law, ys[:, 0], seens[:, 0], value[0], slope))
+        return Measurement(*map(jnp.concatenate, zip(*parts, strict=True)))
+
+    def sample(
+        self, key: PRNGKeyArray, x: Float[Array, " d"], levels: Array | None
+    ) -> Float[Array, " columns"]:
+        draws = []
+        for (law, _, measure), law_key in zip(
+            self._by_law(x, levels), jr.split(key, len(self.laws)), strict=True
+        ):
+            value = measure(x)
+            if isinstance(law, CorrelatedNormal):
+                root = law.root(jnp.ones(value.shape, bool))
+                draws.append(value + root @ jr.normal(law_key, value.shape))
+            else:
+                draws.append(law.sample(law_key, value[0])[None])
+        return jnp.concatenate(draws)
+
+
+def _masked(measure: Callable[[Array], Array], x: Array, seen: Array) -> Array:
+    """Values that every law accepts where nothing was seen, so that no NaN enters a gradient."""
+    x = jnp.where(seen.any(), x, jax.lax.stop_gradient(x))
+    return jnp.where(seen, measure(x), 0.5)
+
+
+def _each_replicate(function: Callable[..., Any], *rows: Array) -> Any:
+    if len(rows[0]) > 1:
+        return jax.vmap(function)(*rows)
+    return jax.tree.map(lambda result: result[None], function(*(row[0] for row in rows)))
+
+
+def _pooled(law: Law, ys: Array, seens: Array, value: Scalar, slope: Array) -> Measurement:
+    residuals, variances = _each_replicate(lambda y: law.gaussian(y, value), ys)
+    residual, variance, seen = residuals[0], variances[0], seens[0]  # seen ones come first
+    if len(ys) > 1:
+        exact = variance == 0
+        weights = jnp.where(seens, 1 / jnp.where(exact, 1.0, variances), 0.0)
+        total = jnp.where(seen, weights.sum(), 1.0)
+        residual, variance = weights @ residuals / total, jnp.where(exact, 0.0, 1 / total)
+    return Measurement(
+        jnp.where(seen, residual, 0.0)[None], slope, jnp.where(seen, variance, 1.0)[None]
+    )
+
+
+def _whitened(law: CorrelatedNormal, residuals: Array, seens: Array, slope: Array) -> Measurement:
+    def information(residual: Array, seen: Array) -> tuple[Array, Array]:
+        whiten = linalg.solve_lower(law.root(seen), jnp.eye(len(seen)) * seen)
+        return whiten.T @ whiten, whiten.T @ whiten @ jnp.where(seen, residual, 0.0)
+
+    precision, shift = (part.sum(0) for part in _each_replicate(information, residuals, seens))
+    root = linalg.cholesky(precision + jnp.eye(len(shift)) * ~seens.any(0))
+    return Measurement(linalg.solve_lower(root, shift), root.T @ slope, jnp.ones_like(shift))
+
+
+def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates) -> Unit:
+    """Walk a model's declarations, calling `take` for the value of each random one.
+
+    Densities, prior draws and predictions differ only in what their `take` does.
+    """
+    walk = _Walk(model, take, covariates)
+    sde = walk.tree(model.sde, "")
+    laws = tuple(
+        walk.tree(law, "~".join(columns))
+        for law, columns in zip(model.laws, model.law_columns, strict=True)
+    )
+    start = jnp.stack([walk.initial(state) for state in model.states])
+    for names in model.correlated:
+        if unknown := set(names) - set(walk.standardised):
+            raise ValueError(f"`correlate` names {sorted(unknown)}, which are not random effects.")
+    return Unit(sde, laws, start)
+
+
+class _Walk:
+    def __init__(self, model: Model, take: Callable[[Site], Array], covariates: Covariates):
+        self.model, self.take, self.covariates = model, take, covariates
+        self.values: dict[str, Any] = {}
+        self.standardised: dict[str, Array] = {}
+        self.states: dict[str, Array] = {}
+
+    def tree(self, tree: Any, prefix: str) -> Any:
+        return jax.tree.map_with_path(
+            lambda path, declared: self.value(parameter_name(prefix, path), declared),
+            tree,
+            is_leaf=is_declared,
+        )
+
+    def value(self, name: str, declared: Any) -> Any:
+        if isinstance(declared, Shared):
+            if declared.name not in self.values:
+                self.value(declared.name, declared.value)
+            value = self.values[declared.name]
+        elif isinstance(declared, dist.Distribution):
+            value = self.take(Site(name, declared, False))
+        elif isinstance(declared, Random):
+            value = self.effect(name, declared)
+        elif isinstance(declared, Linear):
+            value = self.linear(name, declared)
+        elif isinstance(declared, Input):
+            value = InputSlot(self.model.inputs.index(declared))
+        else:
+            value = declared
+        self.values[name] = value
+        return value
+
+    def now(self, tree: Any) -> Any:
+        return with_inputs(tree, self.covariates.levels)
+
+    def linear(self, name: str, effect: Linear) -> Array:
+        row, coef = self.covariates.design[effect.formula], effect.coef
+        is_prior = isinstance(coef, dist.Distribution)
+        shape = coef.shape() if is_prior else jnp.shape(jnp.asarray(coef))
+        if shape not in ((), row.shape):
+            raise ValueError(
+                f"{name!r}: the formula {effect.formula!r} has {len(row)} terms beside the "
+                f"intercept, but `coef` has shape {shape}. Give one prior, or one for each term."
+            )
+        intercept = self.now(self.value(f"{name}.intercept", effect.intercept))
+        if is_prior and len(row):
+            law = coef if shape else coef.expand(row.shape)
+            coef = self.take(Site(f"{name}.coef", law, False, effect.formula))
+        total = jnp.sum(row * jnp.asarray(coef)) if len(row) else 0.0
+        return INVERSE_LINKS[effect.link](intercept + total)
+
+    def effect(self, name: str, effect: Random, observed: Array | None = None) -> Array:
+        parameters = self.now(self.tree(effect.parameters, name))
+        for names, correlation in zip(self.model.correlated, self.model.correlations, strict=True):
+            if name in names:
+                return self.correlated(name, effect.family(**parameters), names, correlation)
+        return self.take(Site(name, effect.family(**parameters), True, observed=observed))
+
+    def correlated(self, name: str, law: Any, names: tuple[str, ...], declared: Any) -> Array:
+        """Draw from the law given the members of the group that are already drawn."""
+        if type(law) not in (dist.Normal, dist.LogNormal) or law.shape():
+            raise ValueError(f"To be correlated, {name!r} must be a scalar Normal or LogNormal.")
+        label = "~".join(names) + ".correlation"
+        given = self.values[label] if label in self.values else self.value(label, declared)
+        if jnp.shape(given) != (len(names),) * 2 and (jnp.shape(given) or len(names) != 2):
+            raise ValueError(f"{label!r} must be a matrix, such as `dist.LKJ({len(names)})`.")
+        matrix = jnp.where(jnp.eye(len(names), dtype=bool), 1.0, given)
+        if isinstance(declared, dist.LKJCholesky):
+            matrix = given @ given.T
+        earlier = [other for other in self.standardised if other in names]
+        order = [names.index(other) for other in (*earlier, name)]
+        weights = linalg.cholesky(jnp.array([[matrix[i, j] for j in order] for i in order]))[-1]
+        shift = sum(w * self.standardised[other] for w, other in zip(weights, earlier, strict=False))
+        loc, scale = law.loc + law.scale * shift, law.scale * weights[-1]
+        value = self.take(Site(name, type(law)(loc, scale), True))
+        normal = jnp.log(value) if type(law) is dist.LogNormal else value
+        self.standardised[name] = (normal - loc) / scale
+        return value
+
+    def initial(self, state: str, followed: tuple[str, ...] = ()) -> Array:
+        if state in followed:
+            raise ValueError(f"In `initial`, the states {list(followed)} only name each other.")
+        if state not in self.states:
+            value = jnp.asarray(self.now(self._initial(state, followed)), float)
+            if value.size != 1:
+                raise ValueError(f"`initial[{state!r}]` must be one number, not {value.shape}.")
+            self.states[state] = value.reshape(())
+        return self.states[state]
+
+    def _initial(self, state: str, followed: tuple[str, ...]) -> Any:
+        name, observed = f"{state}.initial", self.covariates.start[self.model.states.index(state)]
+        if state not in self.model.initial:
+            return 0.0 if state in self.model.accumulate else observed
+        declared = self.model.initial[state]
+        if isinstance(declared, str):
+            if declared in self.model.states:
+                return self.initial(declared, (*followed, state))
+            return _named(self.values, declared, state, self.model.states)
+        if isinstance(declared, dist.Distribution):
+            return self.take(Site(name, declared, True, observed=observed))
+        if isinstance(declared, Random):
+            return self.effect(name, declared, observed)
+        return self.value(name, declared)
+
+
+def _named(values: Mapping[str, Any], name: str, state: str, states: tuple[str, ...]) -> Any:
+    if name not in values:
+        raise ValueError(
+            f"`initial[{state!r}]` names {name!r}, which is neither a state ({list(states)}) nor a "
+            f"parameter ({list(values)})."
+        )
+    return values[name]

@@ -1,0 +1,221 @@
+"""Guided innovations: the Euler path as a function of variables that are nearly N(0, I) given data.
+
+A backward information filter, run on the scheme linearised about a reference path, says how the
+data to come weigh on each step. The forward pass tilts each step's noise by that, and keeps the
+true coefficients, so its weight makes the result exact whatever the reference. The covariance is
+never inverted, so the noise may have any rank.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Scalar
+
+from .._numerics import linalg
+from .._numerics.kalman import agrees
+from .._numerics.unroll import scan, unrolled
+from ..model.forcing import Forcing
+from ..model.sde import SDE, is_defined, noise_root
+
+
+class Steps(NamedTuple):
+    """A grid, and a reference path on it."""
+
+    time: Float[Array, "*steps"]
+    dt: Float[Array, "*steps"]
+    before: Float[Array, "*steps d"]
+    after: Float[Array, "*steps d"]
+    forcing: Forcing = Forcing()
+
+
+class Evidence(NamedTuple):
+    """exp(shift·δ - δ·precision·δ / 2), in the state's deviation δ from the reference."""
+
+    precision: Float[Array, "*steps d d"]
+    shift: Float[Array, "*steps d"]
+
+    def log_value(self, deviation: Float[Array, " d"]) -> Scalar:
+        return deviation @ (self.shift - 0.5 * self.precision @ deviation)
+
+
+class Constraints(NamedTuple):
+    """`matrix @ x = value` after a step, in the rows that are active."""
+
+    matrix: Float[Array, "c d"]
+    value: Float[Array, "*steps c"]
+    active: Bool[Array, "*steps c"]
+
+
+def _scan(body: Callable, carry: Any, inputs: tuple, exact: Constraints | None, **options: bool) -> Any:
+    """Scan over the inputs and the constraints, whose matrix stays a constant that can be folded."""
+
+    def step(carry: Any, inputs: tuple) -> Any:
+        *inputs_, varying = inputs
+        return body(carry, (*inputs_, exact and Constraints(exact.matrix, *varying)))
+
+    return scan(step, carry, (*inputs, exact and exact[1:]), **options)
+
+
+class Guide(NamedTuple):
+    evidence: Evidence  # of all later data, on the state after each step
+    initial: Evidence
+    log_constant: Scalar  # with `initial`, the linearised scheme's likelihood
+
+
+def _euler(sde: SDE, step: Steps, x: Array) -> tuple[Array, Array]:
+    """The mean and a root of the variance of the state after a step from `x`."""
+    driven, x = step.forcing.drive(sde), step.forcing.jump(x)
+    root = noise_root(driven, step.time, x) * jnp.sqrt(step.dt)
+    return x + driven.drift(step.time, x) * step.dt, root
+
+
+def _linearised(sde: SDE, step: Steps) -> tuple[Array, Array, Array]:
+    """The next deviation is `slope @ deviation + offset + root @ noise`."""
+    mean, root = _euler(sde, step, step.before)
+    return jax.jacfwd(lambda x: _euler(sde, step, x)[0])(step.before), mean - step.after, root
+
+
+def _softened(
+    ahead: Evidence, exact: Constraints | None, step: Steps, root: Array
+) -> tuple[Evidence, Array]:
+    """Add the constraints as if their error were tiny beside one step's noise."""
+    (precision, shift), log_constant = ahead, jnp.zeros(())
+    tiny = float(jnp.finfo(root.dtype).eps) ** 0.5
+    for row, value, active in zip(*map(jnp.unstack, exact or ()), strict=True):
+        variance = tiny * jnp.sum((row @ root) ** 2)
+        active &= variance > 0
+        variance, residual = jnp.where(active, variance, 1.0), value - row @ step.after
+        weight = jnp.where(active, 1 / variance, 0.0)
+        precision, shift = precision + weight * jnp.outer(row, row), shift + weight * residual * row
+        log_constant -= 0.5 * (weight * residual**2 + active * jnp.log(2 * jnp.pi * variance))
+    return Evidence(precision, shift), log_constant
+
+
+def _tilt(ahead: Evidence, root: Array, deviation: Array) -> tuple[Array, Array]:
+    """C and c such that the step's noise, given the data ahead, is C⁻ᵀ (c + N(0, I))."""
+    precision = linalg.symmetric(ahead.precision)
+    factor = linalg.cholesky(jnp.eye(root.shape[1]) + root.T @ precision @ root)
+    return factor, linalg.solve_lower(factor, root.T @ (ahead.shift - precision @ deviation))
+
+
+def backward_filter(
+    sde: SDE, steps: Steps, observed: Evidence, exact: Constraints | None = None
+) -> Guide:
+    """`observed` is a Gaussian stand-in for the data at the end of each step, and zero if none."""
+
+    def retreat(later: Evidence, inputs: tuple) -> tuple[Evidence, tuple]:
+        step, here, constraints = inputs
+        slope, offset, root = _linearised(sde, step)
+        ahead = Evidence(
+            linalg.symmetric(later.precision + here.precision), later.shift + here.shift
+        )
+        full, log_constant = _softened(ahead, constraints, step, root)
+        factor, pull = _tilt(full, root, jnp.zeros_like(offset))
+        gain = linalg.solve_lower(factor, root.T @ full.precision)
+        blurred = Evidence(
+            linalg.symmetric(full.precision - gain.T @ gain), full.shift - gain.T @ pull
+        )
+        log_constant += 0.5 * pull @ pull + blurred.log_value(offset)
+        earlier = Evidence(
+            linalg.symmetric(slope.T @ blurred.precision @ slope),
+            slope.T @ (blurred.shift - blurred.precision @ offset),
+        )
+        return earlier, (ahead, log_constant, linalg.diagonal(factor).prod())
+
+    nothing = jax.tree.map(lambda part: jnp.zeros_like(part[0]), observed)
+    initial, (evidence, constants, determinants) = _scan(
+        retreat, nothing, (steps, observed), exact, reverse=True, recompute=True
+    )
+    return Guide(evidence, initial, jnp.sum(constants - jnp.log(determinants)))
+
+
+def smoothed_path(
+    sde: SDE, steps: Steps, guide: Guide, start: Float[Array, " d"], exact: Constraints | None = None
+) -> Float[Array, "steps d"]:
+    """The mean of the linearised scheme given the data: a better reference path."""
+
+    def advance(deviation: Array, inputs: tuple) -> tuple[Array, Array]:
+        step, ahead, constraints = inputs
+        slope, offset, root = _linearised(sde, step)
+        deviation = slope @ deviation + offset
+        factor, pull = _tilt(_softened(ahead, constraints, step, root)[0], root, deviation)
+        deviation += root @ linalg.solve_transposed(factor, pull)
+        return deviation, step.after + deviation
+
+    return _scan(advance, start - steps.before[0], (steps, guide.evidence), exact)[1]
+
+
+def _project(
+    exact: Constraints, mean: Array, root: Array, factor: Array, pull: Array, innovation: Array
+) -> tuple[Array, Array, Array]:
+    """Replace the innovation's components that the constraints determine.
+
+    Those components stay N(0, 1) and play no part. Returns the new innovation, a term of the log
+    weight, and the Jacobian that divides the weight.
+    """
+    tolerance = float(jnp.finfo(root.dtype).eps) ** 0.75
+    done: list[Array] = []
+    log_weight, jacobian = jnp.zeros(()), jnp.ones(())
+    for row, value, active in zip(*map(jnp.unstack, exact), strict=True):
+        reach = linalg.solve_lower(factor, row @ root)
+        miss = value - row @ mean - reach @ (pull + innovation)
+        free = reach - sum(direction * (direction @ reach) for direction in done)
+        movable = active & (free @ free > tolerance * (reach @ reach))
+        length = jnp.sqrt(jnp.where(movable, free @ free, 1.0))
+        direction = jnp.where(movable, free / length, 0.0)
+        log_weight -= 0.5 * ((direction @ innovation) ** 2 + movable * linalg.LOG_2PI)
+        met = movable | ~active | agrees(miss, jnp.abs(row) @ jnp.abs(mean))
+        log_weight, jacobian = jnp.where(met, log_weight, -jnp.inf), jacobian * length
+        innovation = innovation + direction * miss / length
+        done.append(direction)
+    return innovation, log_weight, jacobian
+
+
+def _snapped(x: Array, exact: Constraints) -> Array:
+    """Remove the rounding, which could put a state that was observed at zero below it."""
+    for row, value, active in zip(*map(jnp.unstack, exact), strict=True):
+        x += row * jnp.where(active, (value - row @ x) / jnp.where(active, row @ row, 1.0), 0.0)
+    return x
+
+
+def guided_path(
+    sde: SDE,
+    steps: Steps,
+    guide: Guide,
+    start: Float[Array, " d"],
+    innovations: Float[Array, "steps k"],
+    exact: Constraints | None = None,
+) -> tuple[Float[Array, "steps d"], Float[Array, " steps"]]:
+    """The state after each step, and each step's log weight.
+
+    Over N(0, I) innovations, the product of the weights and of the true densities of the noisy
+    observations averages to the Euler model's likelihood. A path that leaves the region where the
+    model is defined has weights that are not finite.
+    """
+
+    def advance(x: Array, inputs: tuple) -> tuple[Array, tuple]:
+        step, ahead, innovation, constraints = inputs
+        mean, root = _euler(sde, step, x)
+        factor, pull = _tilt(ahead, root, mean - step.after)
+        log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()
+        if constraints is not None:
+            innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
+            log_weight, jacobian = log_weight + term, jacobian * length
+        noise = linalg.solve_transposed(factor, pull + innovation)
+        inside = step.forcing.drive(sde).in_domain(step.time, step.forcing.jump(x))
+        x = mean + root @ noise
+        x = x if constraints is None else _snapped(x, constraints)
+        return x, (x, jnp.where(inside, log_weight - 0.5 * noise @ noise, -jnp.inf), jacobian)
+
+    end, (path, log_weights, jacobians) = _scan(
+        advance, start, (steps, guide.evidence, innovations), exact, recompute=True
+    )
+    return path, log_weights - jnp.log(jacobians) + _end_check(sde, steps, end)
+
+
+def _end_check(sde: SDE, steps: Steps, end: Array) -> Float[Array, " steps"]:
+    last = jax.tree.map(lambda part: part[-1], steps)
+    defined = unrolled(is_defined)(last.forcing.drive(sde), last.time + last.dt, end)
+    return jnp.where(defined | (jnp.arange(len(steps.dt)) < len(steps.dt) - 1), 0.0, -jnp.inf)

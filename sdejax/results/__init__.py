@@ -1,0 +1,1 @@
+"""What a fit returns: draws, diagnostics, predictions, plots and their storage."""

@@ -1,0 +1,124 @@
+"""What every result has: a data tree that holds all of it, its file format, and predictions."""
+
+import html
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, ClassVar
+
+import pandas as pd
+import xarray as xr
+
+from ..data.rows import Layout
+from ..model.model import Model
+from .layout import dataset_to_frame, frame_to_dataset
+
+FORMAT_VERSION = 1
+
+
+def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
+    """Whenever the process dies, `path` holds either the old content or the new."""
+    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        write(temporary)
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def writable(path: str | os.PathLike) -> Path:
+    path = Path(path).expanduser()
+    if path.is_dir() or not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
+    return path
+
+
+class Result:
+    """Attributes: `tree`, an `xarray.DataTree` in ArviZ's layout, and `model`, if it is at hand."""
+
+    kind: ClassVar[str]
+
+    def __init__(self, tree: xr.DataTree, model: Model | None = None):
+        self.tree, self.model = tree, model
+
+    @classmethod
+    def _from_groups(
+        cls, model: Model, groups: dict[str, xr.Dataset], table: pd.DataFrame, layout: Layout, **details: Any
+    ) -> Any:
+        details = {**details, "layout": layout._asdict(), "states": model.states, "model": repr(model)}
+        attributes = {
+            "inference_library": "sdejax",
+            "format_version": FORMAT_VERSION,
+            "kind": cls.kind,
+            "details": json.dumps(details, default=lambda number: number.item()),
+        }
+        groups = {"/": xr.Dataset(attrs=attributes), **groups, "table": frame_to_dataset(table)}
+        return cls(xr.DataTree.from_dict(groups), model)
+
+    @property
+    def _details(self) -> dict[str, Any]:
+        return json.loads(self.tree.attrs["details"])
+
+    @property
+    def _layout(self) -> Layout:
+        return Layout(**self._details["layout"])
+
+    @property
+    def _table(self) -> pd.DataFrame:
+        return dataset_to_frame(self._group("table"))
+
+    def _group(self, name: str) -> xr.Dataset:
+        return self.tree.children[name].to_dataset()
+
+    def _model(self) -> Model:
+        if self.model is None:
+            raise ValueError("A file holds no code, so this needs the model: `sj.load(path, model)`.")
+        return self.model
+
+    @property
+    def method(self) -> str:
+        return self._details["method"]
+
+    @property
+    def approximation(self) -> str | None:
+        """What the method approximates beyond the time step, or None if nothing."""
+        return self._details["approximation"]
+
+    @property
+    def timings(self) -> dict[str, float]:
+        """Seconds, by phase."""
+        return self._details["timings"]
+
+    @property
+    def warnings(self) -> list[str]:
+        """Every reason found to doubt the result."""
+        return self._details["warnings"]
+
+    def summary(self) -> pd.DataFrame:
+        raise NotImplementedError
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a NetCDF file, which `sj.load` and ArviZ open."""
+        write_atomically(writable(path), lambda file: self.tree.to_netcdf(file, engine="h5netcdf"))
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def _preamble(self) -> list[str]:
+        approximate = [f"This is an approximation: {self.approximation}."] * bool(self.approximation)
+        return [self._headline(), *approximate, *(f"Warning: {text}" for text in self.warnings)]
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(max_rows=40, float_format=_figures)
+        return "\n".join([*self._preamble(), table])
+
+    def _repr_html_(self) -> str:
+        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._preamble())
+        return lines + self.summary().to_html(max_rows=40, float_format=_figures, escape=True)
+
+
+def _figures(number: float) -> str:
+    return f"{number:.0f}" if 1e3 <= abs(number) < 1e7 else f"{number:.4g}"

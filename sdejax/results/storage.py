@@ -1,0 +1,32 @@
+"""Opening saved results."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from ..model.model import Model
+from .fit import Fit
+from .result import FORMAT_VERSION
+
+_KINDS = {result.kind: result for result in (Fit,)}
+
+
+def load(path: str | os.PathLike, model: Model | None = None) -> Any:
+    """Open a saved fit, estimate or set of fits. No code from the file is run.
+
+    Pass the `model` that was fitted in order to predict from it.
+    """
+    path = Path(path).expanduser()
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as opened:
+            tree = opened.load()
+        version, kind = int(tree.attrs["format_version"]), tree.attrs["kind"]
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise ValueError(f"{str(path)!r} is damaged, or was not saved by sdejax.") from error
+    if version > FORMAT_VERSION:
+        raise ValueError(f"{str(path)!r} has format version {version}. Upgrade sdejax to open it.")
+    return _KINDS[kind](tree, model)
