@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
+_OLD_JAX = jax.__version_info__ < (0, 11)
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 
@@ -21,14 +22,15 @@ def with_loop_option(flags: str) -> str:
     """XLA flags under which the CPU backend compiles a loop with a small body as one function."""
     if _LOOP_OPTION in flags:
         return flags
-    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}=65536"
+    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={2**22}"
     if _EXTRA_OPTIONS in flags:  # XLA reads only one such flag, so join the user's
         return flags.replace(_EXTRA_OPTIONS, f"{option},", 1)
     return f"{flags} {option}".strip()
 
 
 def set_loop_option() -> None:
-    os.environ["XLA_FLAGS"] = with_loop_option(os.environ.get("XLA_FLAGS", ""))
+    if _OLD_JAX:
+        os.environ["XLA_FLAGS"] = with_loop_option(os.environ.get("XLA_FLAGS", ""))
 
 
 def working_precision(name: str | None) -> contextlib.AbstractContextManager[Any]:
@@ -112,8 +114,10 @@ def _executable(function: Any, structure: Any, static: tuple, shapes: tuple, dou
 
     started = time.perf_counter()
     flat.__name__ = function.__name__
+    # The older code generator takes half the time on programs of many small kernels.
+    options = {"xla_cpu_use_fusion_emitters": False} if _OLD_JAX else None
     inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
-    executable = jax.jit(flat).lower(*inputs).compile()
+    executable = jax.jit(flat).lower(*inputs).compile(options)
     _clock.compiling += time.perf_counter() - started
     return executable
 

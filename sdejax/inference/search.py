@@ -1,6 +1,8 @@
 """Find the posterior from the priors alone: maximise an approximation, from several starts.
 
-Each round moves the reference path to the smoothed path, and then takes a damped Newton step.
+Each round moves the reference path towards the smoothed path, and takes a damped Newton step. But
+first the reference is held at the data, and some starts only match the drift to the data's slopes.
+Otherwise a wild start tends to settle where the path makes whole loops between two rows.
 Effects are integrated out by Laplace's method, so the scale of their law does not collapse to zero.
 Arrays here have two leading axes: series, and starts.
 """
@@ -23,7 +25,7 @@ from .batch import Batch
 from .devices import spread
 from .starts import explain_zero_density, start_point
 
-_MAX_ROUNDS = 120
+_MAX_ROUNDS = 100
 
 
 class Approximation(Protocol):
@@ -31,8 +33,10 @@ class Approximation(Protocol):
     def problem(self) -> Problem: ...
     @property
     def work(self) -> int: ...
+    @property
+    def has_hidden_states(self) -> bool: ...
     def first_reference(self, point: Point) -> Any: ...
-    def approximate(self, point: Point, reference: Any, move: Array) -> tuple[Array, Any]: ...
+    def approximate(self, point: Point, reference: Any, move: Array, feedback: Array) -> tuple[Array, Any]: ...
 
 
 class Mode(NamedTuple):
@@ -61,11 +65,11 @@ class _Evaluation(NamedTuple):
 
 
 def _evaluate(move: Array, approximation: Approximation, *by_start: Any) -> _Evaluation:
-    def one(approximation: Approximation, point: Point, information: Array, reference: Any) -> _Evaluation:
+    def one(approximation: Approximation, point: Point, information: Array, reference: Any, feedback: Array) -> _Evaluation:
         problem = approximation.problem
 
         def objective(point: Point) -> tuple[Array, _Evaluation]:
-            units, moved = approximation.approximate(point, reference, move)
+            units, moved = approximation.approximate(point, reference, move, feedback)
             common, effects = problem.log_prior(point)
             still = point._replace(effects=jax.lax.stop_gradient(point.effects))
             precision, score = explicit_terms(problem, still)
@@ -111,10 +115,11 @@ class _Search:
     reference: Any
     reach: Point  # the longest step
     information: np.ndarray
+    feedback: np.ndarray
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> _Evaluation:
         reference = self.reference if reference is None else reference
-        by_series = (self.approximation, *as_working((point, self.information)), reference)
+        by_series = (self.approximation, *as_working((point, self.information)), reference, as_working(self.feedback))
         return spread(_evaluate, (np.asarray(move),), by_series)
 
     @property
@@ -189,6 +194,8 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[_Search, Point]:
     size, effects = structure.size(False), structure.size(True)
     cost = approximation.work * (size + effects + 4)
     starts = 2 if batch.padding else 8 if cost < 5e5 else 2 if cost < 1e7 else 1
+    if starts == 8 and cost < 5e4 and approximation.has_hidden_states:
+        starts = 32  # little guides the first reference of a state that is never seen
     init = {name: value for name, value in batch.init.items() if name not in batch.model.states}
     guess = as_working(batch.stack(lambda problem, data: batch.guess(problem, data)[data.first]))
     reach = [
@@ -201,7 +208,7 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[_Search, Point]:
         noise = rng.normal(size=(starts, size)) * (np.arange(starts)[:, None] + attempt > 0)
         boldness = rng.uniform(size=starts) ** 2
         found = spread(_candidates, as_working((noise, boldness, init)), (approximation, guess))
-        search = _Search(approximation, *found, Point(*reach), information)
+        search = _Search(approximation, *found, Point(*reach), information, np.zeros(information.shape[:2]))
         total = search.evaluate(search.point).total
         if best is None:
             central, total[:, 0] = _pick(search.point, np.zeros(len(batch), int)), total[:, 0] * 0 + 1e300
@@ -213,29 +220,39 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[_Search, Point]:
         if attempt >= 5 and np.isfinite(totals[:, 0]).all():
             break
     assert best is not None and central is not None
-    return _Search(approximation, *best, Point(*reach), information), central
+    return _Search(approximation, *best, Point(*reach), information, np.ones(information.shape[:2])), central
+
+
+def _climb(search: _Search, rounds: int, moving: bool) -> tuple[_Evaluation, newton.Curvature, Any]:
+    damping, curvature, totals = np.ones(search.feedback.shape), None, []
+    while True:
+        here = search.move_reference(1.0 if 4 <= len(totals) < 15 else 0.5) if moving else search.evaluate(search.point)
+        if curvature is None:  # the first pass only finds each parameter's scale
+            curvature = search.curvature(here, None)[0]
+        curvature, score_slope = search.curvature(here, curvature)
+        totals.append(here.total)
+        change = np.abs(totals[-1] - totals[-3]) if len(totals) > 2 else np.inf
+        behind = totals[-1].max(1, keepdims=True) - totals[-1]
+        hopeless = (behind > 5) & (len(totals) > 30) | (behind > 20 * change + 10) & (len(totals) > 12)
+        settled = ((change < (0.05 if moving else 0.5)) | hopeless | np.isinf(totals[-1])).all(1)
+        # In a batch, a few awkward series are left for warm-up to finish.
+        if settled.mean() >= 1 - 3e-3 * len(totals) or len(totals) == rounds:
+            search.refresh_information(curvature, here)
+            return here, curvature, score_slope
+        search.step(here, curvature, damping)
+        search.refresh_information(curvature, here)
 
 
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:
     with np.errstate(all="ignore"):  # starts that have density zero are carried along
         search, central = _begin(batch, approximation)
-        damping, curvature = np.ones(search.information.shape[:2]), None
-        last = np.full(damping.shape, -np.inf)
-        for round_ in range(_MAX_ROUNDS):
-            here = search.move_reference(1.0 if round_ < 15 else 0.5)
-            if curvature is None:  # the first pass only finds each parameter's scale
-                curvature = search.curvature(here, None)[0]
-            curvature, score_slope = search.curvature(here, curvature)
-            total = here.total
-            change, last = np.abs(total - last), total
-            hopeless = ~(total + 100 * change > total.max(1, keepdims=True) - 10) & (round_ > 15)
-            settled = ((change < 0.02) | hopeless | np.isinf(total)).all(1)
-            if settled.mean() > 0.98 - 1e-3 * round_ * (len(batch) > 1) or round_ == _MAX_ROUNDS - 1:
-                break
-            search.step(here, curvature, damping)
-            search.refresh_information(curvature, here)
-        search.refresh_information(curvature, here)  # pyright: ignore
-        mode = _summarise(search, here, curvature, score_slope)  # pyright: ignore
+        if jax.tree.leaves(search.reference):
+            feedback = np.roll([0.0, 1.0, 0.5, 1.0], -bool(batch.init))
+            search.feedback = np.resize(feedback, search.feedback.shape[1]) + 0 * search.feedback
+            _climb(search, 25, moving=False)
+            search.feedback = np.ones_like(search.feedback)
+        here, curvature, score_slope = _climb(search, _MAX_ROUNDS, moving=True)
+        mode, last = _summarise(search, here, curvature, score_slope), here.total
     for series in np.flatnonzero(np.isinf(last.max(1))):
         mode.faults[series] = explain_zero_density(batch, series, jax.tree.map(lambda x: x[series], central))  # noqa: B023
     return mode

@@ -13,13 +13,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from blackjax.base import SamplingAlgorithm, build_sampling_algorithm
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Scalar, ScalarLike
 
 from .._numerics.random import normal
 from .._numerics.runtime import select
-from ._metropolis import metropolis
+from ._common import SamplingAlgorithm, metropolis, sampling_algorithm
 
 
 class SplitHMCState(NamedTuple):
@@ -82,6 +81,6 @@ def build_kernel(has_aux: bool = False) -> Callable:
 def as_top_level_api(
     loglikelihood_fn: Callable, step_size: float, num_steps: int, *, has_aux: bool = False
 ) -> SamplingAlgorithm:
-    return build_sampling_algorithm(
+    return sampling_algorithm(
         build_kernel(has_aux), init, loglikelihood_fn, (has_aux,), (step_size, num_steps)
     )

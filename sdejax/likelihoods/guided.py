@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, ScalarLike
 
 from .._numerics.runtime import as_working, vmap
 from .._numerics.unroll import unrolled
@@ -58,8 +58,8 @@ class Lane(NamedTuple):
         rows = vmap(unrolled(at_row))(self.grid.at_ends(self.steps.after), self.observed)
         return jax.tree.map(self.grid.spread, rows)
 
-    def guide(self) -> Guide:
-        return backward_filter(self.unit.sde, self.steps, self.evidence(), self.exact)
+    def guide(self, feedback: ScalarLike = 1.0) -> Guide:
+        return backward_filter(self.unit.sde, self.steps, self.evidence(), self.exact, feedback=feedback)
 
     def log_observations(self, path: Float[Array, "steps d"]) -> Float[Array, " rows"]:
         return vmap(unrolled(self.unit.log_density))(self.grid.at_ends(path), self.observed)
@@ -101,6 +101,10 @@ class GuidedLikelihood(eqx.Module):
     def work(self) -> int:
         """Roughly, the cost of one evaluation."""
         return self.innovation_count * len(self.problem.model.states)
+
+    @property
+    def has_hidden_states(self) -> bool:
+        return any(np.isnan(guess).all((0, 1, 2)).any() for guess in self.guesses)
 
     def split(self, flat: Float[Array, " n"]) -> list[Array]:
         shapes = self.innovation_shapes
@@ -150,7 +154,7 @@ class GuidedLikelihood(eqx.Module):
         return self.total(opening, [weight for weight, _ in results]), states
 
     def approximate(
-        self, point: Point, reference: Reference, move: Bool[Array, ""]
+        self, point: Point, reference: Reference, move: Bool[Array, ""], feedback: ScalarLike
     ) -> tuple[Float[Array, " units"], Reference]:
         """Each unit's log likelihood under the linearised model and, if `move`, a better reference.
 
@@ -159,7 +163,7 @@ class GuidedLikelihood(eqx.Module):
         """
 
         def one(lane: Lane) -> tuple[Array, Array]:
-            guide = lane.guide()
+            guide = lane.guide(feedback)
             value = guide.log_constant + guide.initial.log_value(lane.start - lane.steps.before[0])
             value += lane.log_observations(lane.steps.after).sum()
             lane, guide = _without_gradient((lane, guide))

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
 from .._numerics.kalman import agrees
@@ -71,10 +71,13 @@ def _euler(sde: SDE, step: Steps, x: Array) -> tuple[Array, Array]:
     return x + driven.drift(step.time, x) * step.dt, root
 
 
-def _linearised(sde: SDE, step: Steps) -> tuple[Array, Array, Array]:
+def _linearised(sde: SDE, step: Steps, feedback: ScalarLike = 1.0) -> tuple[Array, Array, Array]:
     """The next deviation is `slope @ deviation + offset + root @ noise`."""
     mean, root = _euler(sde, step, step.before)
-    return jax.jacfwd(lambda x: _euler(sde, step, x)[0])(step.before), mean - step.after, root
+    slope = jax.jacfwd(lambda x: _euler(sde, step, x)[0])(step.before)
+    if not isinstance(feedback, float):
+        slope = feedback * slope + (1 - feedback) * jax.jacfwd(step.forcing.jump)(step.before)
+    return slope, mean - step.after, root
 
 
 def _softened(
@@ -101,13 +104,16 @@ def _tilt(ahead: Evidence, root: Array, deviation: Array) -> tuple[Array, Array]
 
 
 def backward_filter(
-    sde: SDE, steps: Steps, observed: Evidence, exact: Constraints | None = None
+    sde: SDE, steps: Steps, observed: Evidence, exact: Constraints | None = None, *, feedback: ScalarLike = 1.0
 ) -> Guide:
-    """`observed` is a Gaussian stand-in for the data at the end of each step, and zero if none."""
+    """`observed` is a Gaussian stand-in for the data at the end of each step, and zero if none.
+
+    `feedback` scales the drift's Jacobian. At zero, the drift is that along the reference.
+    """
 
     def retreat(later: Evidence, inputs: tuple) -> tuple[Evidence, tuple]:
         step, here, constraints = inputs
-        slope, offset, root = _linearised(sde, step)
+        slope, offset, root = _linearised(sde, step, feedback)
         ahead = Evidence(
             linalg.symmetric(later.precision + here.precision), later.shift + here.shift
         )
