@@ -1,9 +1,10 @@
 """Fit stochastic differential equations to sparse, noisy, partly observed data."""
 
-from . import obs
+from . import bridges, kernels, lna, models, obs, paths
 from ._numerics.runtime import set_loop_option as _set_loop_option
 from .data.tables import read_table
 from .inference.fit import extend, fit
+from .inference.sweeps import compare_bridges, sweep_bridges
 from .model.effects import GammaPrecision, Input, Linear, Random, Shared
 from .model.forcing import Dose
 from .model.model import Model

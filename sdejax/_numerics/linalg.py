@@ -4,6 +4,8 @@ Up to `MAX_UNROLLED` rows they are written out as scalar arithmetic; above it th
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +16,11 @@ MAX_UNROLLED = 6
 LOG_2PI = math.log(2 * math.pi)
 
 
-def _pivot_root(pivot: Array, diagonal: Array, semidefinite: bool) -> tuple[Array, Array]:
+def _pivot_root(pivot: Array, vanishes: Array | None) -> tuple[Array, Array]:
     """A diagonal entry of the factor, and what to scale the rest of its column by."""
-    if not semidefinite:
+    if vanishes is None:
         root = jnp.sqrt(pivot)
         return root, 1 / root
-    vanishes = jnp.abs(pivot) <= 64 * float(jnp.finfo(pivot.dtype).eps) * diagonal
     root = jnp.sqrt(jnp.where(vanishes, 1.0, pivot))
     return jnp.where(vanishes, 0.0, root), jnp.where(vanishes, 0.0, 1 / root)
 
@@ -29,35 +30,43 @@ def cholesky(matrix: Float[Array, "d d"], *, semidefinite: bool = False) -> Floa
 
     With `semidefinite`, a direction that has no variance, to rounding, gets a zero column.
     """
-    size = matrix.shape[0]
-    if size > MAX_UNROLLED:
-        if semidefinite:
-            return _semidefinite_cholesky(matrix)
+    if semidefinite:
+        tolerance = 256 * float(jnp.finfo(matrix.dtype).eps)
+        return _factor(matrix, lambda j, pivot: jnp.abs(pivot) <= tolerance * matrix[j, j])
+    if len(matrix) > MAX_UNROLLED:
         return lax.linalg.cholesky(symmetric(matrix))
+    return _factor(matrix, lambda j, pivot: None)
+
+
+def root_of_difference(matrix: Float[Array, "d d"], size: Float[Array, " d"]) -> Float[Array, "d d"]:
+    """The lower root of a covariance that is what is left of variances of this `size`."""
+    tolerance = 256 * float(jnp.finfo(matrix.dtype).eps)
+    return _factor(matrix, lambda j, pivot: pivot <= tolerance * size[j])
+
+
+def _factor(matrix: Array, vanishes: Callable[[Any, Array], Array | None]) -> Array:
+    size = len(matrix)
     if size == 0:
         return matrix
+    if size > MAX_UNROLLED:
+        index = jnp.arange(size)
+
+        def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
+            root, scale = _pivot_root(rest[j, j], vanishes(j, rest[j, j]))
+            column = jnp.where(index > j, rest[:, j] * scale, jnp.where(index == j, root, 0.0))
+            return rest - jnp.outer(column, column), column
+
+        return lax.scan(eliminate, matrix, index)[1].T
     rows = [list(jnp.unstack(row)) for row in jnp.unstack(matrix)]
-    zero = jnp.zeros((), matrix.dtype)
-    factor = [[zero] * size for _ in range(size)]
+    factor = [[jnp.zeros((), matrix.dtype)] * size for _ in range(size)]
     for j in range(size):
         column = [
             rows[i][j] - sum(factor[i][k] * factor[j][k] for k in range(j)) for i in range(j, size)
         ]
-        factor[j][j], scale = _pivot_root(column[0], rows[j][j], semidefinite)
+        factor[j][j], scale = _pivot_root(column[0], vanishes(j, column[0]))
         for i in range(j + 1, size):
             factor[i][j] = column[i - j] * scale
     return jnp.stack([jnp.stack(row) for row in factor])
-
-
-def _semidefinite_cholesky(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    index = jnp.arange(matrix.shape[0])
-
-    def eliminate(rest: Array, j: Array) -> tuple[Array, Array]:
-        root, scale = _pivot_root(rest[j, j], matrix[j, j], True)
-        column = jnp.where(index > j, rest[:, j] * scale, jnp.where(index == j, root, 0.0))
-        return rest - jnp.outer(column, column), column
-
-    return lax.scan(eliminate, matrix, index)[1].T
 
 
 def solve_lower(lower: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Float[Array, "d ..."]:

@@ -193,7 +193,7 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[_Search, Point]:
     structure, rng = batch.structure, batch.generator(0)
     size, effects = structure.size(False), structure.size(True)
     cost = approximation.work * (size + effects + 4)
-    starts = 2 if batch.padding else 8 if cost < 5e5 else 2 if cost < 1e7 else 1
+    starts = 2 if batch.padding else 8 if cost < 2e5 else 2 if cost < 1e7 else 1
     if starts == 8 and cost < 5e4 and approximation.has_hidden_states:
         starts = 32  # little guides the first reference of a state that is never seen
     init = {name: value for name, value in batch.init.items() if name not in batch.model.states}
@@ -225,22 +225,29 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[_Search, Point]:
 
 def _climb(search: _Search, rounds: int, moving: bool) -> tuple[_Evaluation, newton.Curvature, Any]:
     damping, curvature, totals = np.ones(search.feedback.shape), None, []
+    # With many parameters a Hessian costs as much as many steps, so it serves for several.
+    period = int(np.clip(sum(part.shape[-1] for part in search.point) // 8, 1, 4))
     while True:
-        here = search.move_reference(1.0 if 4 <= len(totals) < 15 else 0.5) if moving else search.evaluate(search.point)
-        if curvature is None:  # the first pass only finds each parameter's scale
-            curvature = search.curvature(here, None)[0]
-        curvature, score_slope = search.curvature(here, curvature)
+        share = 1.0 if 4 <= len(totals) < 15 else 0.5
+        here = search.move_reference(share) if moving else search.evaluate(search.point)
         totals.append(here.total)
         change = np.abs(totals[-1] - totals[-3]) if len(totals) > 2 else np.inf
         behind = totals[-1].max(1, keepdims=True) - totals[-1]
         hopeless = (behind > 5) & (len(totals) > 30) | (behind > 20 * change + 10) & (len(totals) > 12)
         settled = ((change < (0.05 if moving else 0.5)) | hopeless | np.isinf(totals[-1])).all(1)
         # In a batch, a few awkward series are left for warm-up to finish.
-        if settled.mean() >= 1 - 3e-3 * len(totals) or len(totals) == rounds:
+        done = settled.mean() >= 1 - 3e-3 * len(totals) or len(totals) == rounds
+        if curvature is None:  # the first pass only finds each parameter's scale
+            curvature = search.curvature(here, None)[0]
+        if done or len(totals) < 4 or len(totals) % period == 0:
+            curvature, score_slope = search.curvature(here, curvature)
+            if done:
+                search.refresh_information(curvature, here)
+                return here, curvature, score_slope
+            search.step(here, curvature, damping)
             search.refresh_information(curvature, here)
-            return here, curvature, score_slope
-        search.step(here, curvature, damping)
-        search.refresh_information(curvature, here)
+        else:
+            search.step(here, curvature, damping)
 
 
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:

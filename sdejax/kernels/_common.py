@@ -1,7 +1,7 @@
 """What every kernel shares: the accept step, and blackjax's interface."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 import jax.random as jr
@@ -22,14 +22,14 @@ def sampling_algorithm(
     return build_sampling_algorithm(kernel, init, target, init_args, kernel_args, pass_rng_key_to_init=keyed)
 
 
-def acceptance_rate(gain: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
-    """A proposal whose log ratio is NaN has blown up, and is rejected."""
-    return jnp.where(jnp.isnan(gain), 0.0, jnp.exp(jnp.minimum(gain, 0.0)))
+class MetropolisInfo(NamedTuple):
+    acceptance_rate: Float[Array, "*batch"]
+    is_accepted: Bool[Array, "*batch"]
+    is_undefined: Bool[Array, "*batch"]  # the proposal blew up, or has density zero
 
 
-def metropolis(
-    key: PRNGKeyArray, gain: Float[Array, "*batch"]
-) -> tuple[Bool[Array, "*batch"], Float[Array, "*batch"]]:
-    """Independent decisions on log acceptance ratios, and the probability of each."""
-    rate = acceptance_rate(gain)
-    return jr.uniform(key, jnp.shape(gain), rate.dtype) < rate, rate
+def metropolis(key: PRNGKeyArray, proposed: Float[Array, "*batch"], current: Float[Array, "*batch"]) -> MetropolisInfo:
+    """Independent decisions between pairs of log densities."""
+    defined = jnp.isfinite(proposed)
+    rate = jnp.where(defined, jnp.exp(jnp.fmin(proposed - current, 0.0)), 0.0)
+    return MetropolisInfo(rate, jr.uniform(key, rate.shape, rate.dtype) < rate, ~defined)
