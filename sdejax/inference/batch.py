@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.runtime import map_arrays
+from .._numerics.runtime import as_working, map_arrays
 from ..data.dataset import Dataset, check_initial
+from ..data.segments import Blocks, segments
 from ..likelihoods.guided import GuidedLikelihood, Padding, data_as_states, guided_likelihood
 from ..likelihoods.problem import Problem, Structure, build_problem, examine, prepared
 from ..model.model import Model
@@ -23,6 +24,7 @@ class Batch:
     init: Mapping[str, np.ndarray]
     seed: int
     padding: Padding | None = None  # set if, and only if, the series are fitted side by side
+    keep_states: bool = True
 
     def __len__(self) -> int:
         return len(self.datasets)
@@ -40,6 +42,20 @@ class Batch:
 
     def guided(self) -> GuidedLikelihood:
         return self.stack(lambda p, d: guided_likelihood(p, d, self.guess(p, d), self.padding))
+
+    def blocks(self, dataset: Dataset, *, cut: bool = True) -> Blocks:
+        """Unless `cut`, each unit is one segment, even where its whole state is observed."""
+        longest = max(int(np.bincount(dataset.unit).max()) - 1, 1)
+        return as_working(segments(dataset, self.padding.rows if self.padding else None if cut else longest))
+
+    @property
+    def most_steps(self) -> int:
+        """In one interval."""
+        return self.padding.most_steps if self.padding else max(int(self.datasets[0].steps.max()), 1)
+
+    @property
+    def has_equal_steps(self) -> bool:
+        return self.datasets[0].layout.max_step is None
 
     def generator(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])

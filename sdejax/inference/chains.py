@@ -81,7 +81,7 @@ class Chains:
     states: Any
     seeds: np.ndarray  # (series, chains, 2)
     nodes: int
-    failed: np.ndarray  # by series: whether no start with a positive density was found
+    faults: dict[int, int | None]  # series with no positive density, and the node at fault if known
     iteration: int = 0
     thin: int = 1  # moves for each draw
 
@@ -119,8 +119,9 @@ class Chains:
         """Thin until a draw is worth `worth` independent ones, for the slowest parameter."""
         point = record.draw.point
         effects = point.effects.reshape(*point.effects.shape[:3], -1)[..., :20]
-        draws = np.moveaxis(np.concatenate([point.common, effects], axis=-1), -1, 1)
+        draws = np.moveaxis(np.concatenate([point.common, effects], axis=-1), -1, 1)[:32]
         if draws.size:
-            ess = np.nan_to_num(ess_bulk(draws), nan=1.0).min(1)
+            ess = np.nan_to_num(ess_bulk(draws), nan=1.0)
+            ess = np.sqrt(ess.min(1) * np.quantile(ess, 0.2, axis=1))  # the least of many is too low
             share = np.quantile(ess, 0.5) / (draws.shape[-2] * draws.shape[-1])
             self.thin = int(np.clip(np.ceil(self.thin * worth / share), 1, most))

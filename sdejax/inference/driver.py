@@ -11,10 +11,12 @@ from tqdm.auto import tqdm
 
 from .._numerics.random import seeds
 from .._numerics.runtime import timed
+from ..likelihoods.problem import Point
 from .batch import Batch
 from .chains import Chains, Record, joined
 from .method import Method
 from .search import Mode
+from .starts import explain_zero_density
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,14 +40,25 @@ class Run:
         """`values`, `states` and `statistics` by name, with leading axes (series, chains, draws)."""
         return jax.tree.map(lambda part: part[:, :, :draws], joined(list(self.chunks)))
 
+    def fault(self, series: int) -> str | None:
+        """Why a series has no posterior, if it has none."""
+        if series in self.mode.faults or series not in self.chains.faults:
+            return self.mode.faults.get(series)
+        if (node := self.chains.faults[series]) is None:
+            return explain_zero_density(self.batch, series, Point(*(part[series] for part in self.mode.point)))
+        return (
+            f"At the start, every path or particle that {self.method.name!r} proposed has density zero "
+            f"by {self.batch.datasets[series].place(node)}. Check that row, raise `substeps`, choose "
+            "the construct 'rb', or use `method='hmc'`."
+        )
+
 
 def begin(method: Method, batch: Batch, chains: int, first_series: int = 0) -> Run:
     timings = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
     with timed(timings, "warmup"):
-        sampler, states, mode = method.start(batch, chains)
-    failed = np.isin(np.arange(len(batch)), list(mode.faults))
+        sampler, states, mode, faults = method.start(batch, chains)
     keys = np.stack([seeds(batch.seed, 2 + first_series + i, chains) for i in range(len(batch))])
-    return Run(method, batch, mode, Chains(sampler, states, keys, len(batch.datasets[0].time), failed), timings)
+    return Run(method, batch, mode, Chains(sampler, states, keys, len(batch.datasets[0].time), faults or {}), timings)
 
 
 def warm_up(run: Run) -> Iterator[Run]:
@@ -56,10 +69,10 @@ def warm_up(run: Run) -> Iterator[Run]:
         yield (run := dataclasses.replace(run, chains=chains, timings=timings, stage=run.stage + 1))
 
 
-def sample(run: Run, draws: int, keep_states: bool = True) -> Iterator[Run]:
+def sample(run: Run, draws: int) -> Iterator[Run]:
     """Go on until each chain has `draws` draws. How they are chunked does not change them."""
     unknown = np.any([np.isnan(data.known[data.reported]).any(0) for data in run.batch.datasets], axis=0)
-    states = {name: i for i, name in enumerate(run.batch.model.states) if unknown[i] and keep_states}
+    states = {name: i for i, name in enumerate(run.batch.model.states) if unknown[i] and run.batch.keep_states}
     count, done = 4, run.draws
     while done < draws:
         chains, timings = copy.copy(run.chains), dict(run.timings)

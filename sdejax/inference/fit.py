@@ -13,7 +13,6 @@ import xarray as xr
 from .._numerics.runtime import float_type, working_precision
 from ..data.dataset import build_dataset
 from ..data.rows import Layout, read_rows
-from ..likelihoods.problem import Point
 from ..model.model import Model
 from ..results.fit import ConvergenceWarning, Fit
 from ..results.layout import draws_dataset, observed_dataset
@@ -23,7 +22,6 @@ from .checkpoint import Checkpoint
 from .convergence import doubts, worst_mixing
 from .method import Method
 from .registry import method_named
-from .starts import explain_zero_density
 
 
 class _Job(NamedTuple):
@@ -96,14 +94,14 @@ def fit(
         store = None if checkpoint is None else Checkpoint(checkpoint, method, batch, chains)
         with driver.progress_bar(progress, len(method.warm_up()) + 1, "compiling and warming up", "stage") as bar:
             run = driver.begin(method, batch, chains)
-            if run.mode.faults:
-                raise ValueError(run.mode.faults[0])
+            if fault := run.fault(0):
+                raise ValueError(fault)
             run = store.resume(run) if store else run
             bar.update(run.stage + 1)
             for later in driver.warm_up(run):
                 run = later
-                if run.chains.failed[0]:
-                    raise ValueError(explain_zero_density(batch, 0, Point(*(x[0] for x in run.mode.point))))
+                if fault := run.fault(0):
+                    raise ValueError(fault)
                 if store:
                     store.save(run)
                 bar.update()

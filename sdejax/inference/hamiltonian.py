@@ -24,7 +24,6 @@ from .method import Draw, Sampler, Stage, Start
 from .search import Mode
 
 _MOST_STEPS = 96
-_ENERGY_ERROR = 0.23  # the half standard deviation at which 82% of proposals are accepted
 _UNKNOWN = -1e30  # a log density that any proposal improves on
 
 
@@ -65,6 +64,12 @@ class Hamiltonian(Sampler):
             "undefined": info.is_undefined,
             "n_steps": count,
         }
+
+    def steps_for(self, stable: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each series' step size and count."""
+        # Series advance in lockstep, so they share a count; the hard ones get shorter trajectories.
+        count = np.clip(np.ceil(np.quantile(duration / stable, 0.6) - 1e-3), 1, _MOST_STEPS)
+        return np.minimum(duration / count, stable), np.full(len(stable), count)
 
     def draw(self, key: PRNGKeyArray, state: split_hmc.SplitHMCState) -> Draw:
         (point, kept), white = state.aux, state.position[: self.whitening.size]
@@ -118,7 +123,8 @@ def _restart(chains: Chains, position: np.ndarray) -> np.ndarray:
 
 
 def _begin(chains: Chains) -> None:
-    chains.failed = chains.failed | _restart(chains, chains.states.position)
+    lost = _restart(chains, chains.states.position)
+    chains.faults = dict.fromkeys(np.flatnonzero(lost).tolist()) | chains.faults
 
 
 def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
@@ -128,8 +134,10 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
         record.statistics[name].mean((1, 2)) for name in ("acceptance_rate", "undefined", "diverging")
     )
     # No step size prevents a trajectory from ending outside the model's region; a shorter one may.
-    rate = np.clip((rate - 2 * diverging) / np.maximum(1 - 0.75 * undefined, 0.1), 0.01, 0.999)
-    wanted = sampler.step_size * np.clip(np.sqrt(_ENERGY_ERROR / -ndtri(rate / 2)), 0.3, 1.6)
+    rate = np.clip((rate - diverging) / np.maximum(1 - 0.75 * undefined, 0.1), 0.01, 0.999)
+    # A posterior that needs many steps has stiff corners, where a low rate means a stuck chain.
+    target = np.interp(sampler.duration / sampler.stable_step, (1.5, 5), (0.8, 0.92))
+    wanted = sampler.step_size * np.clip(np.sqrt(ndtri(target / 2) / ndtri(rate / 2)), 0.3, 1.6)
     weight = np.where(rate < 0.3, 1.0, weight)
     stable = np.clip(sampler.stable_step ** (1 - weight) * wanted**weight, 1e-6, np.pi / 2)
     duration = np.where(undefined > 0.5, 0.7 * sampler.duration, sampler.duration)
@@ -137,10 +145,7 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
 
 
 def _set_steps(chains: Chains, stable: np.ndarray, duration: np.ndarray) -> None:
-    # Series advance in lockstep, so they share a count; the hard ones get shorter trajectories.
-    needed = np.quantile(duration / stable, 0.6)
-    count = np.full(len(stable), np.clip(np.ceil(needed - 1e-3), 1, _MOST_STEPS))
-    size = np.minimum(duration / count, stable)
+    size, count = chains.sampler.steps_for(stable, duration)  # pyright: ignore[reportAttributeAccessIssue]
     chains.tune(stable_step=stable, duration=duration, step_size=size, num_steps=count.astype(np.int32))
 
 

@@ -40,6 +40,7 @@ class Start(NamedTuple):
     sampler: Sampler  # with a leading axis of series
     states: Any  # (series, chains, ...)
     mode: Mode
+    faults: dict[int, int | None] | None = None  # as in `Chains`
 
 
 Stage = Callable[["Chains"], None]

@@ -1,9 +1,13 @@
 """The methods, by name."""
 
 from .method import Method
+from .methods.augmented import ACPMMH, Innovation
+from .methods.gibbs import Gibbs
 from .methods.hmc import HMC
+from .methods.lna import LNA, LNAA, LNAM, RRTR
+from .methods.particle import CPMMH, PMMH
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (HMC,)}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (HMC, LNA, PMMH, CPMMH, ACPMMH, Innovation, Gibbs, LNAA, LNAM, RRTR)}
 
 
 def method_named(method: str | Method) -> Method:

@@ -73,7 +73,7 @@ def _terms(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> 
     def opening(resolved: Any, row: Any, t0: Array) -> tuple[Array, Array]:
         unit = resolved.unit
         defined = is_defined(with_inputs(unit.sde, row.levels), t0, unit.start)
-        return problem.opening_densities(unit, row), jnp.where(defined, 0.0, jnp.nan)
+        return problem.checked_densities(unit, unit.start, row), jnp.where(defined, 0.0, jnp.nan)
 
     first = problem.per_unit(opening, point, problem.opening, problem.t0)
     later = likelihood.per_lane(along, point, reference)

@@ -99,6 +99,19 @@ def sweep_states(
     return state, jax.tree.map(lambda both: both[0] + both[1], infos)
 
 
+def walk_states(
+    key: PRNGKeyArray, state: AugmentedState, target: Target, roots: Float[Array, "n d d"], rho: ScalarLike
+) -> tuple[AugmentedState, MetropolisInfo]:
+    """A random walk on each state, with a Crank-Nicolson step for the innovations beside it."""
+
+    def propose(key: PRNGKeyArray, state: AugmentedState, _: Array) -> tuple[Array, Array, float]:
+        walk_key, noise_key = jr.split(key)
+        steps = (roots * normal(walk_key, state.states.shape)[:, None]).sum(-1)
+        return state.states + steps, crank_nicolson.propose(noise_key, state.innovations, rho), 0.0
+
+    return sweep_states(key, state, target, propose)
+
+
 def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
     def kernel(
         rng_key: PRNGKeyArray,
@@ -109,15 +122,9 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
         rho: ScalarLike,
     ) -> tuple[AugmentedState, AugmentedInfo]:
         """The roots are of the random walks' covariances. A zero row holds an exact observation."""
-
-        def propose(key: PRNGKeyArray, state: AugmentedState, _: Array) -> tuple[Array, Array, float]:
-            walk_key, noise_key = jr.split(key)
-            steps = (state_roots * normal(walk_key, state.states.shape)[:, None]).sum(-1)
-            return state.states + steps, crank_nicolson.propose(noise_key, state.innovations, rho), 0.0
-
         parameter_key, state_key = jr.split(rng_key)
         state, parameters = move_parameters(parameter_key, state, target, root)
-        state, states = sweep_states(state_key, state, target, propose)
+        state, states = walk_states(state_key, state, target, state_roots, rho)
         return state, AugmentedInfo(parameters, states)
 
     return kernel

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -25,7 +25,7 @@ from ..paths.guided import (
     guided_path,
     smoothed_path,
 )
-from .problem import Point, Problem, finite_or_zero_density
+from .problem import Point, Problem
 
 Reference = tuple[Float[Array, "lanes steps+1 d"], ...]
 """A path on each block's grid, about which the model is linearised."""
@@ -36,6 +36,7 @@ class Padding(NamedTuple):
 
     rows: int
     steps: int | None  # None if every interval has the same number
+    most_steps: int  # in one interval
 
 
 class Lane(NamedTuple):
@@ -89,6 +90,8 @@ class GuidedLikelihood(eqx.Module):
     grids: tuple[Grid, ...]
     guesses: Reference  # the data, interpolated; NaN for a state with none
 
+    has_reference: ClassVar[bool] = True
+
     @property
     def innovation_shapes(self) -> list[tuple[int, ...]]:
         return [(*grid.dt.shape[-2:], self.problem.structure.noises) for grid in self.grids]
@@ -132,11 +135,6 @@ class GuidedLikelihood(eqx.Module):
         values = jnp.where(seen, observed.values[:, 0, columns] - rows[:, -1], 0.0)
         return Constraints(rows[:, :-1], grid.spread(values), grid.spread(seen.astype(int)) > 0)  # pyright: ignore
 
-    def total(self, opening: Array, terms: list[Array]) -> Float[Array, " units"]:
-        for block, term in zip(self.segments.blocks, terms, strict=True):
-            opening += self.problem.by_unit(term, block.unit)
-        return finite_or_zero_density(opening)
-
     def log_weights(
         self, point: Point, innovations: Float[Array, " n"], reference: Reference
     ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
@@ -151,7 +149,7 @@ class GuidedLikelihood(eqx.Module):
         results = self.per_lane(one, point, reference, self.split(innovations))
         opening, starts = self.problem.opening_terms(point)
         states = self.segments.at_nodes(starts, [states for _, states in results])
-        return self.total(opening, [weight for weight, _ in results]), states
+        return self.problem.total(opening, self.segments.blocks, [weight for weight, _ in results]), states
 
     def approximate(
         self, point: Point, reference: Reference, move: Bool[Array, ""], feedback: ScalarLike
@@ -177,7 +175,7 @@ class GuidedLikelihood(eqx.Module):
 
         results = self.per_lane(one, point, reference)
         opening = self.problem.opening_terms(point)[0]
-        return self.total(opening, [value for value, _ in results]), tuple(r for _, r in results)
+        return self.problem.total(opening, self.segments.blocks, [value for value, _ in results]), tuple(r for _, r in results)
 
     def first_reference(self, point: Point) -> Reference:
         """The data where the model is defined there, and the initial state for what is not seen."""
@@ -192,9 +190,14 @@ class GuidedLikelihood(eqx.Module):
 
         return tuple(self.per_lane(one, point, self.guesses, self.guesses))
 
-    def at_nodes(self, point: Point, reference: Reference) -> Float[Array, "nodes d"]:
-        ends = self.per_lane(lambda lane: lane.grid.at_ends(lane.steps.after), point, reference)
-        return self.segments.at_nodes(self.problem.opening_terms(point)[1], ends)
+    def at_nodes(self, reference: Reference) -> np.ndarray:
+        """Stacked series' references at their nodes, on the host. Units' first nodes get zero."""
+        order: Any = self.segments.order
+        parts = [np.zeros((len(order), self.problem.units, len(self.problem.model.states)))]
+        for grid, path in zip(self.grids, reference, strict=True):
+            ends = np.take_along_axis(np.asarray(path), np.asarray(grid.ends)[..., None] + 1, axis=2)
+            parts.append(ends.reshape(len(order), -1, ends.shape[-1]))
+        return np.take_along_axis(np.concatenate(parts, axis=1), order[..., None], axis=1)
 
 
 def _without_gradient(tree: Any) -> Any:

@@ -1,7 +1,7 @@
 """A model with its data, as functions of unconstrained parameters."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -16,7 +16,8 @@ from .._numerics.kalman import agrees
 from .._numerics.runtime import as_working, map_arrays, vmap
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, Segments, covariates, timeline
-from ..model.forcing import with_inputs
+from ..model.conservation import Reduced, independent_states
+from ..model.forcing import Forcing, with_inputs
 from ..model.model import Model
 from ..model.observations import evaluate, uses_parameters
 from ..model.sde import check_coefficients, is_defined, noise_count
@@ -46,6 +47,7 @@ class Structure(NamedTuple):
     slots: tuple[Slot, ...]
     noises: int
     exact_rows: tuple[tuple[float, ...], ...]  # the linear functions that are observed exactly
+    conserved: tuple[tuple[float, ...], ...] | None  # those that never change
 
     def size(self, per_unit: bool) -> int:
         return sum(slot.size for slot in self.slots if slot.per_unit == per_unit)
@@ -143,6 +145,20 @@ class Problem(eqx.Module):
 
         return vmap(one)(block, *arrays)
 
+    def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
+        """The SDE of one interval, on the states that its conservation laws leave free."""
+        return Reduced(forcing.drive(unit.sde), unit.start, self.structure.conserved)
+
+    @property
+    def free_states(self) -> list[int]:
+        return independent_states(self.structure.conserved, len(self.model.states))[0]
+
+    def total(self, opening: Array, blocks: Sequence[Segments], terms: Sequence[Array]) -> Float[Array, " units"]:
+        """Add each block's terms, one for each segment, to the units' opening terms."""
+        for block, term in zip(blocks, terms, strict=True):
+            opening += self.by_unit(term, block.unit)
+        return finite_or_zero_density(opening)
+
     def by_unit(self, terms: Float[Array, " n"], unit: Int[Array, " n"]) -> Float[Array, " units"]:
         return terms.sum()[None] if self.units == 1 else jnp.zeros(self.units).at[unit].add(terms)
 
@@ -156,20 +172,21 @@ class Problem(eqx.Module):
 
         def one(resolved: Resolved, row: Observed, t0: Scalar) -> tuple[Scalar, Array]:
             unit = resolved.unit
-            density = self.opening_densities(unit, row).sum()
+            density = self.checked_densities(unit, unit.start, row).sum()
             defined = is_defined(with_inputs(unit.sde, row.levels), t0, unit.start)
             return jnp.where(defined, density, -jnp.inf), unit.start
 
         return self.per_unit(one, point, self.opening, self.t0)
 
-    def opening_densities(self, unit: Unit, row: Observed) -> Float[Array, " laws"]:
-        densities = unit.log_densities(unit.start, row)
+    def checked_densities(self, unit: Unit, x: Float[Array, " d"], row: Observed) -> Float[Array, " laws"]:
+        """For a state that was not built to meet the exact columns, and so may miss them."""
+        densities = list(jnp.unstack(unit.log_densities(x, row)))
         firsts = np.cumsum([0, *map(len, self.model.law_columns)])
         for column in self.model.exact:
-            value = unit.values(unit.start, row.levels)[column]
+            value = unit.values(x, row.levels)[column]
             met = agrees(row.values[0, column] - value, jnp.abs(value)) | ~row.seen[0, column]
-            densities = densities.at[np.searchsorted(firsts, column)].set(jnp.where(met, 0, -jnp.inf))
-        return densities
+            densities[np.searchsorted(firsts, column)] = jnp.where(met, 0.0, -jnp.inf)
+        return jnp.stack(densities)
 
     def values(self, point: Point) -> dict[str, Array]:
         """Every parameter by name, with a leading unit axis for those that differ by unit."""
@@ -221,7 +238,9 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         unit.values(unit.start, covariates.levels)
 
     eqx.filter_eval_shape(walk, model, map_arrays(lambda part: part[0], covariates(dataset)))
-    return Structure(tuple(slots.values()), found["noises"], _exact_rows(model))
+    rows = None if model.doses or model.accumulate else model.sde.conserved()
+    conserved = None if rows is None else tuple(map(tuple, np.atleast_2d(rows).tolist()))
+    return Structure(tuple(slots.values()), found["noises"], _exact_rows(model), conserved)
 
 
 def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:

@@ -66,6 +66,14 @@ class EffectsGuide(eqx.Module):
         shift, root = vmap(unrolled(one))(precision + self.information, score)
         return self.anchor.effects + shift, root
 
+    def standardise(self, problem: Problem, point: Point) -> tuple[Float[Array, "units q"], Float[Array, " units"]]:
+        """The inverse of `place`, and the same log Jacobian."""
+        if point.effects.shape[1] == 0:
+            return point.effects, jnp.zeros(len(point.effects))
+        mean, root = self.conditional(problem, point.common)
+        standard = (root * (point.effects - mean)[:, :, None]).sum(1)
+        return standard, -jax.vmap(linalg.log_determinant)(root)
+
     def place(
         self, problem: Problem, common: Float[Array, " p"], standard: Float[Array, "units q"]
     ) -> tuple[Point, Float[Array, " units"]]:

@@ -1,15 +1,18 @@
 """An SDE with conservation laws, seen through its independent states only."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jaxtyping import Array, Bool, Float, ScalarLike
 
+from .._numerics.kalman import Measurement
 from .sde import SDE
 
 
-def independent_states(conserved: np.ndarray | None, dimension: int) -> tuple[list[int], np.ndarray]:
+def independent_states(conserved: Any, dimension: int) -> tuple[list[int], np.ndarray]:
     """The first states that fix the others, and the matrix from their changes to all changes."""
     if conserved is None:
         return list(range(dimension)), np.eye(dimension)
@@ -31,7 +34,7 @@ class Reduced(SDE):
     free: tuple[int, ...] = eqx.field(static=True)
     basis: tuple[tuple[float, ...], ...] = eqx.field(static=True)
 
-    def __init__(self, sde: SDE, origin: Float[Array, " d"], conserved: np.ndarray | None):
+    def __init__(self, sde: SDE, origin: Float[Array, " d"], conserved: Any):
         free, basis = independent_states(conserved, len(origin))
         self.sde, self.origin = sde, origin
         self.free, self.basis = tuple(free), tuple(map(tuple, basis.tolist()))
@@ -44,6 +47,12 @@ class Reduced(SDE):
             return x
         basis = np.array(self.basis)
         return basis @ x + (self.origin - basis @ self.reduce(self.origin))
+
+    def measurement(self, around: Float[Array, " d"], deviation: Measurement) -> Measurement:
+        """A measurement of the full state's deviation from `around`, as one of the free states."""
+        offset = self.expand(jnp.zeros(len(self.free))) - around
+        matrix = deviation.matrix @ np.array(self.basis)
+        return Measurement(deviation.value - deviation.matrix @ offset, matrix, deviation.variance)
 
     def drift(self, t: ScalarLike, x: Float[Array, " r"]) -> Float[Array, " r"]:
         return self.reduce(self.sde.drift(t, self.expand(x)))

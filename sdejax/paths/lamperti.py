@@ -15,7 +15,7 @@ from .._numerics.ode import Solver
 from .._numerics.unroll import scan, unrolled
 from ..model.sde import SDE, is_defined
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 def _integral(function, low: Scalar, high: Scalar) -> Scalar:
