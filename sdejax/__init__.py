@@ -1,17 +1,30 @@
 """Fit stochastic differential equations to sparse, noisy, partly observed data."""
 
-from . import bridges, kernels, lna, models, obs, paths
+from . import bridges, datasets, kernels, lna, methods, models, obs, paths, plots
 from ._numerics.runtime import set_loop_option as _set_loop_option
 from .data.tables import read_table
+from .inference.checks import refine, unit_log_likelihood
+from .inference.estimation.estimate import estimate
 from .inference.fit import extend, fit
+from .inference.fit_each import fit_each
 from .inference.sweeps import compare_bridges, sweep_bridges
+from .inference.unconstrained import Unconstrained, unconstrained
 from .model.effects import GammaPrecision, Input, Linear, Random, Shared
 from .model.forcing import Dose
 from .model.model import Model
 from .model.reactions import Reactions
 from .model.sde import SDE, Param
+from .results.estimate import Estimate
 from .results.fit import ConvergenceWarning, Fit
+from .results.fits import Fits
 from .results.simulation import simulate
 from .results.storage import load
+
+__version__ = "0.1.0"
+__all__ = [
+    "SDE", "ConvergenceWarning", "Dose", "Estimate", "Fit", "Fits", "GammaPrecision", "Input", "Linear", "Model", "Param", "Random",
+    "Reactions", "Shared", "Unconstrained", "bridges", "compare_bridges", "datasets", "estimate", "extend", "fit", "fit_each", "kernels",
+    "lna", "load", "methods", "models", "obs", "paths", "plots", "read_table", "refine", "simulate", "sweep_bridges", "unconstrained", "unit_log_likelihood",
+]
 
 _set_loop_option()

@@ -1,6 +1,7 @@
 """How the top-level calls run: the XLA flag, precision, and programs that compile once."""
 
 import contextlib
+import contextvars
 import functools
 import os
 import threading
@@ -84,6 +85,17 @@ def vmap(function: Callable[..., Any]) -> Callable[..., Any]:
         return map_arrays(lambda x: x[None], result)
 
     return mapped
+
+
+lane_sharding: contextvars.ContextVar[Any] = contextvars.ContextVar("lane_sharding", default=None)
+"""Set while a program is traced whose units are to be shared among devices."""
+
+
+def across_devices(lanes: Any) -> Any:
+    """Mark the leading axis of these arrays as the one to share among devices, if any is."""
+    if (sharding := lane_sharding.get()) is None:
+        return lanes
+    return map_arrays(lambda x: jax.lax.with_sharding_constraint(x, sharding), lanes)
 
 
 class _Clock(threading.local):

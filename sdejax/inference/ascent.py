@@ -90,15 +90,11 @@ class Ascent:
     information: np.ndarray
     feedback: np.ndarray
     with_prior: bool = True  # of the common parameters
-    tilt: Any = 0.0  # the slope of a linear term that is added to the objective
-    held: Any = False  # the common parameters that may not move
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> Evaluation:
         reference = self.reference if reference is None else reference
         by_series = (self.approximation, *as_working((point, self.information)), reference, as_working(self.feedback))
-        found = spread(_evaluate, (np.asarray(move), np.asarray(self.with_prior)), by_series)
-        gradient = found.gradient._replace(common=found.gradient.common + self.tilt)
-        return found._replace(common=found.common + (self.tilt * point.common).sum(-1), gradient=gradient)
+        return spread(_evaluate, (np.asarray(move), np.asarray(self.with_prior)), by_series)
 
     @property
     def floor(self) -> Point:
@@ -142,12 +138,10 @@ class Ascent:
     def step(self, here: Evaluation, curvature: newton.Curvature, damping: np.ndarray) -> None:
         """Move every start uphill, raising its `damping` in place until it does."""
         gradient, start = Point(*map(newton.finite, here.gradient)), self.point
-        waiting, free = np.isfinite(here.total), ~np.broadcast_to(self.held, start.common.shape)
-        gradient = gradient._replace(common=gradient.common * free)
-        curvature = curvature._replace(common=curvature.common * newton.outer(free), cross=curvature.cross * free[..., None, None, :])
+        waiting = np.isfinite(here.total)
         for _ in range(5):
             common, own, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
-            common = np.clip(common, -self.reach.common, self.reach.common) * free
+            common = np.clip(common, -self.reach.common, self.reach.common)
             follow = -newton.times(coupling, common[..., None, :])
             moves = [np.clip(own * share + follow, -self.reach.effects, self.reach.effects) for share in (1, 0.1)]
             trials = [as_working(Point(start.common + common, start.effects + move)) for move in moves]
@@ -174,15 +168,15 @@ class Summit(NamedTuple):
     settled: np.ndarray
 
 
-def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool, near: Summit | None = None) -> Summit:
-    """Step until the objective changes by under `tolerance`. `near` is a summit close by."""
-    damping = np.full(ascent.feedback.shape, 1.0 if near is None else 1e-6)
-    curvature, totals = near and near.curvature, []
+def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Summit:
+    """Step until the objective changes by under `tolerance`."""
+    damping = np.full(ascent.feedback.shape, 1.0)
+    curvature, totals = None, []
     # With many parameters a Hessian costs as much as many steps, so it serves for several.
     size = sum(part.shape[-1] for part in ascent.point)
-    period = 4 if near is not None or ascent.approximation.work > 1e5 else int(np.clip(size // 8, 1, 4))
+    period = 4 if ascent.approximation.work > 1e5 else int(np.clip(size // 8, 1, 4))
     while True:
-        share = 1.0 if 4 * (near is None) <= len(totals) < 15 else 0.5
+        share = 1.0 if 4 <= len(totals) < 15 else 0.5
         here = ascent.move_reference(share) if moving else ascent.evaluate(ascent.point)
         totals.append(here.total)
         change = np.abs(totals[-1] - totals[-3]) if len(totals) > 2 else np.inf
@@ -193,7 +187,7 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool, near: 
         done = settled.mean() >= 1 - 3e-3 * len(totals) or len(totals) == rounds
         if curvature is None:  # the first pass only finds each parameter's scale
             curvature = ascent.curvature(here, None)[0]
-        if done or (near is None and len(totals) < 4) or len(totals) % period == 0:
+        if done or len(totals) < 4 or len(totals) % period == 0:
             curvature, score_slope = ascent.curvature(here, curvature)
             if done:
                 ascent.refresh_information(curvature, here)

@@ -14,7 +14,7 @@ from jaxtyping import Array
 from .._numerics.random import key_from
 from .._numerics.runtime import as_working, vmap
 from ..results.diagnostics import ess_bulk
-from .devices import spread
+from .devices import spread, spread_units
 from .method import Draw, Sampler
 
 _CHUNK_BYTES = 32e6
@@ -99,16 +99,22 @@ class Chains:
         shared, divided, axis = (self.capacity, *counters), (self.sampler, self.states, self.seeds), 0
         if len(self.seeds) == 1:
             shared, divided, axis = (*shared, self.sampler), divided[1:], 1
-        self.states, record = spread(_advance, shared, divided, axis)
+        if axis and self.seeds.shape[1] < jax.device_count() <= self.sampler.problem.units:
+            self.states, record = spread_units(_advance, *shared, *divided)
+        else:
+            self.states, record = spread(_advance, shared, divided, axis)
         self.iteration += count * thin
         return jax.tree.map(lambda part: part[:, :, :count], record)
 
     def run(self, count: int, thin: int | None = None) -> Record:
-        """Make draws for warm-up, which has no use for the states."""
+        """Make draws for warm-up, which looks at only a few of the states."""
         records = []
         for done in range(0, count, self.capacity):
             record = self.advance(min(self.capacity, count - done), thin)
-            records.append(record._replace(draw=record.draw._replace(states=None), values={}))
+            states = record.draw.states
+            if states is not None:
+                states = states[:, :, :, 1 :: max(1, self.nodes // 24)].reshape(*states.shape[:3], -1)
+            records.append(record._replace(draw=record.draw._replace(states=states), values={}))
         return joined(records)
 
     def tune(self, **changes: Any) -> None:
@@ -116,12 +122,16 @@ class Chains:
         self.sampler = eqx.tree_at(lambda s: tuple(getattr(s, n) for n in names), self.sampler, values)
 
     def choose_thinning(self, record: Record, worth: float, most: int) -> None:
-        """Thin until a draw is worth `worth` independent ones, for the slowest parameter."""
-        point = record.draw.point
+        """Thin until a draw is worth `worth` independent ones, for the slowest quantity."""
+        point, states = record.draw.point, record.draw.states
         effects = point.effects.reshape(*point.effects.shape[:3], -1)[..., :20]
-        draws = np.moveaxis(np.concatenate([point.common, effects], axis=-1), -1, 1)[:32]
-        if draws.size:
-            ess = np.nan_to_num(ess_bulk(draws), nan=1.0)
-            ess = np.sqrt(ess.min(1) * np.quantile(ess, 0.2, axis=1))  # the least of many is too low
-            share = np.quantile(ess, 0.5) / (draws.shape[-2] * draws.shape[-1])
-            self.thin = int(np.clip(np.ceil(self.thin * worth / share), 1, most))
+        shares = []
+        for draws in (np.concatenate([point.common, effects], axis=-1), states):
+            if draws is not None and draws.size:
+                draws, size = np.moveaxis(draws[:32], -1, 1), draws.shape[1] * draws.shape[2]
+                fixed = np.ptp(draws, axis=(2, 3)) <= 1e3 * np.spacing(np.abs(draws[..., 0, 0]))
+                ess = np.where(fixed, size, np.nan_to_num(ess_bulk(draws), nan=1.0))
+                ess = np.sqrt(ess.min(1) * np.quantile(ess, 0.2, axis=1))  # the least of many is too low
+                shares.append(np.median(ess) / size)
+        if shares:
+            self.thin = int(np.clip(np.ceil(self.thin * worth / min(shares)), 1, most))

@@ -85,9 +85,9 @@ class Conditionals(eqx.Module):
         return jax.lax.scan(one, (values, logdensity), inputs)[0]
 
 
-def _misfits(centre: Array, width: Array, values: Array) -> Array:
+def _misfits(has_jacobian: bool, centre: Array, width: Array, values: Array) -> Array:
     def one(family: Array) -> Array:
-        law = conjugate.fit_conditional(family, centre, width, values[:3])
+        law = conjugate.fit_conditional(family, centre, width, values[:3], has_jacobian=has_jacobian)
         errors = [law.log_density(centre + _PROBES[i] * width) - (values[i] - values[1]) for i in (3, 4)]
         return jnp.nan_to_num(jnp.abs(errors[0]) + jnp.abs(errors[1]), nan=jnp.inf).clip(max=1e3)
 
@@ -95,7 +95,7 @@ def _misfits(centre: Array, width: Array, values: Array) -> Array:
 
 
 def choose_conditionals(
-    density: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, width: np.ndarray, indices: Any
+    density: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, width: np.ndarray, indices: Any, *, has_jacobian: bool = True
 ) -> tuple[Conditionals, np.ndarray]:
     """Probe each coordinate's conditional. Also says which are exactly in their family."""
     indices = tuple(map(int, indices))
@@ -107,7 +107,7 @@ def choose_conditionals(
             values[row, ..., position] = density(moved)
     misfits = np.zeros((4, len(centre), 0))
     if indices:
-        misfits = call(_misfits, *as_working((centre[..., indices], width[..., indices], values)))
+        misfits = call(_misfits, has_jacobian, *as_working((centre[..., indices], width[..., indices], values)))
         misfits = misfits.reshape(4, len(centre), -1, len(indices)).mean(2)
     exact = (misfits.min(0) < (1e-6 if is_double() else 1e-2)).all(0)
     return as_working(Conditionals(misfits.argmin(0).astype(np.int32), centre, width, indices)), exact  # pyright: ignore

@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.runtime import bind, map_arrays
+from .._numerics.runtime import bind, lane_sharding, map_arrays
 
 _AXIS = "work"
 
@@ -62,6 +62,24 @@ def _mapped(function: Callable[..., Any], mesh: Mesh, spec: PartitionSpec) -> Ca
         return jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(*arrays)  # pyright: ignore
 
     return mapped
+
+
+@functools.cache
+def _with_shared_units(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    def with_shared_units(*args: Any) -> Any:
+        token = lane_sharding.set(NamedSharding(mesh, PartitionSpec(_AXIS)))
+        try:
+            return jax.lax.with_sharding_constraint(function(*args), NamedSharding(mesh, PartitionSpec()))
+        finally:
+            lane_sharding.reset(token)
+
+    return with_shared_units
+
+
+def spread_units(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, with each device computing the paths of some of a model's units."""
+    mesh = Mesh(np.array(jax.devices()), (_AXIS,))
+    return bind(_with_shared_units(function, mesh), *place(args, NamedSharding(mesh, PartitionSpec())))(gather)
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:

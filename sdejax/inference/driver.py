@@ -90,6 +90,6 @@ def _kept(record: Record, states: dict[str, int]) -> dict[str, dict[str, np.ndar
     return jax.tree.map(np.array, {"values": record.values, "states": paths, "statistics": record.statistics})
 
 
-def progress_bar(show: bool, total: int, description: str, unit: str) -> Any:
+def progress_bar(show: bool, total: int | None, description: str, unit: str) -> Any:
     hidden = not show or jax.process_index() > 0
     return tqdm(total=total, desc=description, unit=unit, disable=hidden, leave=False)

@@ -174,11 +174,10 @@ def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
     for note in notes:
         warnings.warn(note, ConvergenceWarning, stacklevel=4)
     groups = {"posterior": posterior, "sample_stats": statistics, "observed_data": observed_dataset(job.model, dataset)}
-    slots = sorted(run.batch.structure.slots, key=lambda slot: slot.per_unit)
     result = Fit._from_groups(
         job.model, groups, job.table, dataset.layout,
         method=run.method.name, approximation=run.method.approximation, timings=run.timings, warnings=notes,
-        parameters=[slot.name for slot in slots], precision=float_type().name, origin=job.origin, thin=run.chains.thin,
-    )  # fmt: skip
+        parameters=run.batch.structure.names, precision=float_type().name, origin=job.origin, thin=run.chains.thin,
+    )
     result._run = job
     return result

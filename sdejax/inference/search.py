@@ -59,10 +59,7 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         starts = 32  # little guides the first reference of a state that is never seen
     init = {name: value for name, value in batch.init.items() if name not in batch.model.states}
     guess = as_working(batch.stack(lambda problem, data: batch.guess(problem, data)[data.first]))
-    reach = [
-        np.array([np.inf if s.unbounded else 2.0 for s in structure.slots if s.per_unit == own for _ in range(s.size)])
-        for own in (False, True)
-    ]
+    reach = [np.where(structure.bounded(own), 2.0, np.inf) for own in (False, True)]
     information = np.zeros((len(batch), starts, guess.shape[1], effects, effects))
     best, totals, central = None, np.zeros((len(batch), 0)), None
     for attempt in range(40):
@@ -99,17 +96,17 @@ def find_mode(batch: Batch, approximation: Approximation) -> Mode:
     return mode
 
 
-def ascent_from(mode: Mode, approximation: Approximation) -> Ascent:
+def ascent_from(mode: Mode, approximation: Approximation, *, with_prior: bool = True) -> Ascent:
     """One start, at a mode that was found for another approximation."""
     search = mode.search
     best = pick((search.point, search.spread, search.reference, search.information, search.feedback), mode.best[:, None])
     point, spread, reference, information, feedback = best
-    return Ascent(approximation, point, spread, reference if approximation.has_reference else (), search.reach, information, feedback)
+    return Ascent(approximation, point, spread, reference if approximation.has_reference else (), search.reach, information, feedback, with_prior)
 
 
-def refine_mode(mode: Mode, approximation: Approximation) -> Mode:
+def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = True) -> Mode:
     with np.errstate(all="ignore"):
-        search = ascent_from(mode, approximation)
+        search = ascent_from(mode, approximation, with_prior=with_prior)
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         return summarise(search, summit)._replace(faults=mode.faults, rival=mode.rival)
 
@@ -139,13 +136,13 @@ def smoothed_states(mode: Mode, likelihood: GuidedLikelihood, unit: np.ndarray) 
 def summarise(search: Ascent, summit: Summit) -> Mode:
     here, curvature, score_slope, _ = summit
     floor = search.floor
-    within = newton.positive_inverse(search.information + newton.finite(here.precision), floor.effects)
-    precision = newton.marginal(curvature, within)
+    within = newton.inverse_root(search.information + newton.finite(here.precision), floor.effects)
+    precision = newton.marginal(curvature, within @ newton.transposed(within))
     size = newton.sizes(precision, floor.common)
     precision = newton.spectral(precision / size, lambda values: np.abs(values) + 1e-9) * size
     precision = precision + floor.common[..., None] * np.eye(size.shape[-1])
-    root = np.linalg.cholesky(newton.positive_inverse(precision, floor.common))
-    mass = here.total + np.log(newton.diagonal(root)).sum(-1)
+    root = newton.inverse_root(precision, floor.common)
+    mass = here.total + np.linalg.slogdet(root)[1]
 
     best = here.total.argmax(1)
     away = search.point.common - pick(search.point.common, best)[:, None]
@@ -156,5 +153,5 @@ def summarise(search: Ascent, summit: Summit) -> Mode:
     rival = where(rivals.any(1), pick(search.point.common, rivals.argmax(1)), np.nan * away[:, 0])
 
     guide = EffectsGuide(search.point, search.information, here.score, -curvature.cross - score_slope)
-    parts = (search.point, search.reference, root, guide, np.linalg.cholesky(within))
+    parts = (search.point, search.reference, root, guide, within)
     return Mode(*as_working(pick(parts, best)), rival, {}, search, best)

@@ -39,6 +39,7 @@ class Conditional(NamedTuple):
     centre: Array
     linear: Array
     curved: Array
+    has_jacobian: bool = True  # false for a likelihood, which is no density in the position
 
     def _statistics(self, position: Array) -> tuple[Array, Array, Array]:
         change = position - self.centre
@@ -46,7 +47,7 @@ class Conditional(NamedTuple):
         grown = jnp.expm1(jnp.where(self.family == NORMAL, 0.0, scaled))
         s = jnp.where(self.family == POSITIVE_NORMAL, grown, scaled)
         t = jnp.where(self.family >= GAMMA, scaled - grown, -0.5 * s**2)
-        return s, t, jnp.where(self.family == POSITIVE_NORMAL, change, 0.0)
+        return s, t, jnp.where(self.family == POSITIVE_NORMAL, change * self.has_jacobian, 0.0)
 
     def log_density(self, position: Array) -> Array:
         s, t, base = self._statistics(position)
@@ -72,13 +73,13 @@ class Conditional(NamedTuple):
         return self._position(self.linear / self.curved, jnp.log(self.linear + self.curved))
 
 
-def fit_conditional(family: ArrayLike, centre: Array, width: Array, values: Float[Array, "3 *batch"]) -> Conditional:
+def fit_conditional(family: ArrayLike, centre: Array, width: Array, values: Float[Array, "3 *batch"], *, has_jacobian: bool = True) -> Conditional:
     """The member of a family that has these log densities at `centre + width * (-1, 0, 1)`."""
-    blank = Conditional(family, centre, centre, centre)
+    blank = Conditional(family, centre, centre, centre, has_jacobian)
     (s0, t0, base0), (s2, t2, base2) = blank._statistics(centre - width), blank._statistics(centre + width)
     low, high = values[0] - values[1] - base0, values[2] - values[1] - base2
     determinant = s0 * t2 - s2 * t0
-    return Conditional(family, centre, (low * t2 - high * t0) / determinant, (s0 * high - s2 * low) / determinant)
+    return Conditional(family, centre, (low * t2 - high * t0) / determinant, (s0 * high - s2 * low) / determinant, has_jacobian)
 
 
 def init(position: Array, logdensity_fn: Callable) -> ConjugateState:

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from .._numerics import kalman, linalg
 from .._numerics.kalman import Measurement
-from .._numerics.runtime import vmap
+from .._numerics.runtime import across_devices, vmap
 from .._numerics.unroll import unrolled
 from ..bridges.loop import Construct, Interval, log_mean_exp, walk
 from ..data.segments import Blocks, Intervals
@@ -105,7 +105,8 @@ class Nodes(eqx.Module):
             return function(unit, plane, row, jnp.where(opens | is_first, start, before), jnp.where(is_first, start, after), *rows)
 
         inputs = (self.unit, self.timeline, jnp.roll(self.is_first, 1), self.is_first, jnp.roll(states, 1, 0), states)
-        return jax.vmap(one)(*(inputs if index is None else jax.tree.map(lambda part: part[index], inputs)), *arrays)
+        inputs = inputs if index is None else jax.tree.map(lambda part: part[index], inputs)
+        return jax.vmap(one)(*across_devices((*inputs, *arrays)))
 
     def log_observations(self, point: Point, states: Float[Array, "nodes r"]) -> Float[Array, " nodes"]:
         def one(unit: Unit, plane: Reduced, row: Intervals, _: Array, x: Array) -> Scalar:

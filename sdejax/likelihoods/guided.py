@@ -146,7 +146,10 @@ class GuidedLikelihood(eqx.Module):
             )
             return weights.sum() + lane.log_observations(path).sum(), lane.grid.at_ends(path)
 
-        results = self.per_lane(one, point, reference, self.split(innovations))
+        return self.gathered(point, self.per_lane(one, point, reference, self.split(innovations)))
+
+    def gathered(self, point: Point, results: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+        """Each block's log weights and states, as totals by unit and states by node."""
         opening, starts = self.problem.opening_terms(point)
         states = self.segments.at_nodes(starts, [states for _, states in results])
         return self.problem.total(opening, self.segments.blocks, [weight for weight, _ in results]), states

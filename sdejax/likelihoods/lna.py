@@ -39,7 +39,7 @@ class LNALikelihood(eqx.Module):
     def _natural(self, y: Array) -> Array:
         return jnp.exp(y) if self.on_log_scale else y
 
-    def _filter(self, unit: Unit, start: Float[Array, " d"], intervals: Intervals) -> Filtered:
+    def filter(self, unit: Unit, start: Float[Array, " d"], intervals: Intervals) -> Filtered:
         def predict(anchor: Array, mean: Array, covariance: Array, row: Intervals) -> tuple[Array, Moments]:
             if self.on_log_scale:
                 end, centre, slope, noise = getattr(unit.sde, self.on_log_scale)(anchor, row.duration)
@@ -63,7 +63,7 @@ class LNALikelihood(eqx.Module):
 
     def _per_lane(self, function: Callable[..., Any], point: Point, *arrays: Any) -> list[Any]:
         def one(unit: Unit, start: Array, intervals: Intervals, *rows: Any) -> Any:
-            return function(self._filter(unit, start, intervals), *rows)
+            return function(self.filter(unit, start, intervals), *rows)
 
         return [self.problem.per_lane(one, point, *part) for part in zip(self.segments.blocks, *arrays, strict=True)]
 

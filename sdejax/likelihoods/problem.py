@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from .._numerics import linalg
 from .._numerics.kalman import agrees
-from .._numerics.runtime import as_working, map_arrays, vmap
+from .._numerics.runtime import across_devices, as_working, map_arrays, vmap
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, Segments, covariates, timeline
 from ..model.conservation import Reduced, independent_states
@@ -51,6 +51,16 @@ class Structure(NamedTuple):
 
     def size(self, per_unit: bool) -> int:
         return sum(slot.size for slot in self.slots if slot.per_unit == per_unit)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the parameters, with the common ones first."""
+        return [slot.name for slot in sorted(self.slots, key=lambda slot: slot.per_unit)]
+
+    def bounded(self, per_unit: bool) -> np.ndarray:
+        """Which coordinates stand for a parameter whose support has a limit."""
+        slots = [slot for slot in self.slots if slot.per_unit == per_unit]
+        return np.array([not slot.unbounded for slot in slots for _ in range(slot.size)], bool)
 
     def named_values(self, given: Mapping[str, Any] | None, units: int, argument: str) -> dict[str, np.ndarray]:
         """Check a user's values for some parameters, and bring each to its full shape."""
@@ -143,7 +153,7 @@ class Problem(eqx.Module):
             start = jnp.where(segment.opens, unit.start, segment.start)
             return function(unit, start, segment.intervals, *rows)
 
-        return vmap(one)(block, *arrays)
+        return vmap(one)(*across_devices((block, *arrays)))
 
     def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
         """The SDE of one interval, on the states that its conservation laws leave free."""
@@ -192,6 +202,28 @@ class Problem(eqx.Module):
         """Every parameter by name, with a leading unit axis for those that differ by unit."""
         values = self.per_unit(lambda resolved: resolved.values, point)
         return {n: value if self.slot(n).per_unit else value[0] for n, value in values.items()}
+
+    def with_values(self, point: Point, values: Mapping[str, Any]) -> Point:
+        """`point` with some parameters set to these values: the inverse of `values`."""
+        own = {name: jnp.broadcast_to(value, (self.units, *self.slot(name).shape)) for name, value in values.items() if self.slot(name).per_unit}
+
+        def one(effects: Array, covariates: Covariates, own: Mapping[str, Array]) -> list[Array]:
+            parts = [jnp.asarray(point.common), jnp.asarray(effects)]
+
+            def take(site: Site) -> Array:
+                span = self.slot(site.name).span
+                if site.name in values:
+                    free = priors.unconstrain(site.law, jnp.asarray(own.get(site.name, values[site.name]), float))
+                    if site.observed is not None:
+                        free = jnp.where(jnp.isnan(site.observed), free, 0.0)
+                    parts[site.per_unit] = parts[site.per_unit].at[span].set(free)
+                return priors.constrain(site.law, parts[site.per_unit][span])[0]
+
+            resolve(self.model, take, covariates)
+            return parts
+
+        common, effects = vmap(one)(point.effects, self.covariates, own)
+        return Point(common[0], effects)
 
 
 def finite_or_zero_density(log_density: Array) -> Array:

@@ -10,6 +10,7 @@ import xarray as xr
 from .diagnostics import diagnose
 from .layout import flattened, label
 from .predictive import Predictive
+from .result import check_level
 
 
 class ConvergenceWarning(UserWarning):
@@ -18,8 +19,7 @@ class ConvergenceWarning(UserWarning):
 
 def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
     """Of draws with shape (..., chains, draws)."""
-    if not 0 < level < 1:
-        raise ValueError(f"`level` must lie between 0 and 1, not {level!r}.")
+    check_level(level)
     flat = draws.reshape(*draws.shape[:-2], draws.shape[-2] * draws.shape[-1])
     lower, upper = np.quantile(flat, [(1 - level) / 2, (1 + level) / 2], axis=-1)
     ess, r_hat = diagnose(draws)
@@ -62,7 +62,7 @@ class Fit(Predictive):
     def summary(self, *, level: float = 0.95, states: bool = False) -> pd.DataFrame:
         """Mean, s.d., central interval, bulk effective sample size and R-hat, by parameter."""
         names = self._details["parameters"] + self._details["states"] * states
-        return summary_of(self.posterior, [label(name) for name in names], level)
+        return summary_of(self.posterior, [label(name) for name in names if label(name) in self.posterior], level)
 
     def _headline(self) -> str:
         sizes, seconds = self.posterior.sizes, sum(self.timings.values())

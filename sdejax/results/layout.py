@@ -17,7 +17,7 @@ def label(name: Any) -> str:
     return str(name).replace("/", "∕")
 
 
-def _plain(labels: np.ndarray) -> np.ndarray:
+def plain(labels: np.ndarray) -> np.ndarray:
     return labels.astype(str) if labels.dtype == object else labels
 
 
@@ -27,7 +27,7 @@ def by_node(dataset: Dataset, values: np.ndarray, leading: Sequence[str] = ()) -
     values, times = values[..., dataset.reported], dataset.time[dataset.reported]
     if dataset.layout.unit is None:
         return xr.DataArray(values, {time: times}, (*leading, time))
-    labels, units = _plain(dataset.labels), dataset.unit[dataset.reported]
+    labels, units = plain(dataset.labels), dataset.unit[dataset.reported]
     common = times[units == 0]
     if np.array_equal(times, np.tile(common, len(labels))):
         values = values.reshape(*values.shape[:-1], len(labels), len(common))
@@ -48,7 +48,7 @@ def parameter_variables(
         if slot.per_unit and dataset.layout.unit is None:
             value = value.squeeze(len(leading))
         elif slot.per_unit:
-            axes = {label(dataset.layout.unit): _plain(dataset.labels), **axes}
+            axes = {label(dataset.layout.unit): plain(dataset.labels), **axes}
         variables[name] = xr.DataArray(value, axes, (*leading, *axes))
     return variables
 
@@ -104,8 +104,8 @@ def frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     columns = {}
     for position, (name, column) in enumerate(frame.items()):
         values = column.to_numpy()
-        if values.dtype == object:
-            values = column.where(column.notna(), "").to_numpy(str)
+        if values.dtype == object:  # stored as objects, since one long text would widen every cell
+            values = column.astype(object).where(column.notna(), "").map(str).to_numpy(object)
         columns[f"column_{position}"] = xr.DataArray(values, dims="line", attrs={"name": str(name)})
     return xr.Dataset(columns)
 

@@ -6,11 +6,15 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from .._numerics.runtime import working_precision
+from .._numerics.ode import Solver
+from .._numerics.runtime import as_working, call, working_precision
+from ..data.segments import segments
+from ..likelihoods.lna import LNALikelihood
+from .residuals import one_step_ahead
 from ..data.dataset import Dataset, build_dataset, check_initial
 from ..data.events import check_forecast
 from ..data.rows import Rows, read_rows
-from ..likelihoods.problem import Structure, examine, prepared
+from ..likelihoods.problem import Structure, build_problem, examine, prepared
 from ..model.model import Model
 from .layout import label
 from .result import Result
@@ -84,11 +88,37 @@ class Predictive(Result):
             else:
                 dataset, nodes, anchored = self._merged(model, fitted, design)
                 if given == "data":
+                    if np.isnan(states).any():
+                        raise ValueError("The states were not kept. Pass `keep='all'` to `sj.fit_each`, or `given='effects'` here.")
                     anchors = np.full((draws, *dataset.known.shape), np.nan)
                     anchors[:, anchored] = states
             dataset = _like(dataset, fitted)
             latent, observed, _ = simulate_rows(model, structure, dataset, nodes, draws, seed, values, anchors)
         return tidy(model, design, latent, observed, numbered=True)
+
+    def residuals(self) -> pd.DataFrame:
+        """One-step-ahead residuals, which are about independent N(0, 1) if the model is right.
+
+        Each measurement is set against its prediction from the unit's earlier rows, by the linear
+        noise approximation at the mean parameters and effects. A law that is not normal gives the
+        normal quantile of its predictive probability. Rows at `t0` have none.
+        """
+        with working_precision(self._details["precision"]):
+            model, data, structure = self._fitted()
+            values = {name: value.mean(0) for name, value in self._sample(data, structure, 200)[0].items()}
+            solver = Solver(steps=max(2, int(data.steps.max())))
+            likelihood = LNALikelihood(build_problem(model, data, structure), as_working(segments(data)), solver, True)
+            predicted, residuals = call(one_step_ahead, likelihood, as_working(values))
+        node, replicate, column = np.nonzero(~np.isnan(data.values) & (data.steps > 0)[:, None, None])
+        table = {
+            **({data.layout.unit: data.labels[data.unit[node]]} if data.layout.unit else {}),
+            data.layout.time: data.time[node],
+            "column": np.array(model.columns)[column],
+            "observed": data.values[node, replicate, column],
+            "predicted": predicted[node, column],
+            "residual": residuals[node, replicate, column],
+        }
+        return pd.DataFrame(table)
 
     def _unobserved(self) -> pd.DataFrame:
         """The table without its observations, but for exact ones at each unit's first time."""

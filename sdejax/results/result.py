@@ -36,6 +36,11 @@ def writable(path: str | os.PathLike) -> Path:
     return path
 
 
+def check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"`level` must lie between 0 and 1, not {level!r}.")
+
+
 class Result:
     """Attributes: `tree`, an `xarray.DataTree` in ArviZ's layout, and `model`, if it is at hand."""
 

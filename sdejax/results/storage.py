@@ -7,10 +7,12 @@ from typing import Any
 import xarray as xr
 
 from ..model.model import Model
+from .estimate import Estimate
 from .fit import Fit
+from .fits import Fits
 from .result import FORMAT_VERSION
 
-_KINDS = {result.kind: result for result in (Fit,)}
+_KINDS = {result.kind: result for result in (Fit, Fits, Estimate)}
 
 
 def load(path: str | os.PathLike, model: Model | None = None) -> Any:

@@ -205,9 +205,9 @@ class Prepared(NamedTuple):
         return as_working(NodeState(chain, np.zeros(point.effects.shape[:3]), np.zeros(unknown.shape)))  # pyright: ignore
 
 
-def prepare(name: str, batch: Batch, tuning: str, carry_states: bool) -> Prepared:
+def prepare(name: str, batch: Batch, tuning: str, carry_states: bool, mode: Mode | None = None) -> Prepared:
     guided, nodes = batch.guided(), blocked.nodes_of(batch)
-    mode, free = find_mode(batch, guided), nodes.problem.free_states
+    mode, free = mode or find_mode(batch, guided), nodes.problem.free_states
     around, slopes = smoothed_states(mode, guided, np.asarray(nodes.unit))
     covariances = blocked.local_covariances(name, nodes, mode, around[..., free])
     if tuning == "lna":

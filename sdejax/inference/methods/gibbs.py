@@ -19,6 +19,7 @@ from ...kernels import acpmmh
 from ...kernels._common import MetropolisInfo, metropolis
 from ...kernels.acpmmh import AugmentedState
 from ...likelihoods.bridged import Nodes
+from ...likelihoods.lamperti import each_interval, lamperti_transitions, unit_densities
 from ...likelihoods.problem import Point, Problem
 from ...model.forcing import with_inputs
 from ...model.unit import Unit
@@ -27,33 +28,10 @@ from .. import blocked
 from ..batch import Batch
 from ..conditionals import PATH, Conditionals, choose_conditionals, draw_wisharts, roles
 from ..method import Method, Stage, Start
+from ..search import Mode
 from .augmented import NodeSampler, NodeState, check_exact_columns, prepare
 
 _BRIDGES = {"brownian": None, "bs": BladtSorensen(), "bs-approximate": BladtSorensen(exact=False)}
-
-
-def _each_interval(nodes: Nodes, function: Callable[..., Any], point: Point, states: Array, *arrays: Any) -> Any:
-    """`function(transform, end, duration, steps, *rows)`, with each empty interval made harmless."""
-
-    def one(unit: Unit, _: Any, row: Intervals, before: Array, after: Array, *rows: Any) -> Any:
-        transform = Lamperti(row.forcing.drive(unit.sde), row.forcing.jump(before)[0], row.time)
-        return function(transform, after[0], jnp.where(row.steps > 0, row.duration, 1.0), jnp.maximum(row.steps, 1), *rows)
-
-    return nodes.each(one, point, states, *arrays)
-
-
-def lamperti_transitions(nodes: Nodes, point: Point, states: Array, residuals: Float[Array, "nodes m-1"]) -> Float[Array, " nodes"]:
-    def one(transform: Lamperti, end: Scalar, duration: Scalar, steps: Array, residual: Array) -> Scalar:
-        return augmented_log_likelihood(transform.sde, transform.origin, end, duration, residual, steps=steps, t0=transform.t)
-
-    return jnp.where(nodes.timeline.steps > 0, _each_interval(nodes, one, point, states, residuals), 0.0)
-
-
-def unit_densities(nodes: Nodes, point: Point, states: Array, residuals: Array) -> tuple[Scalar, Float[Array, " units"]]:
-    """The log prior of the common parameters, and each unit's complete log likelihood."""
-    terms = lamperti_transitions(nodes, point, states, residuals) + nodes.log_observations(point, states)
-    common, effects = nodes.problem.log_prior(point)
-    return common, effects + nodes.problem.by_unit(terms, nodes.unit)
 
 
 class GibbsSampler(NodeSampler):
@@ -126,7 +104,7 @@ class GibbsSampler(NodeSampler):
                 point, states, index=firsts,
             )  # fmt: skip
             laws = Stationary(laws.quantiles[self.nodes.unit])
-        residuals, (rate, fell_back) = _each_interval(self.nodes, move, point, states, jr.split(key, count), residuals, laws)
+        residuals, (rate, fell_back) = each_interval(self.nodes, move, point, states, jr.split(key, count), residuals, laws)
         info = MetropolisInfo(rate, rate > 0, jnp.zeros(count, bool))
         return state._replace(innovations=residuals, transitions=self.log_transitions(point, states, residuals)), info, fell_back
 
@@ -193,19 +171,22 @@ class Gibbs(Method):
     def approximation(self) -> str | None:  # pyright: ignore
         return None if self._move is None or self._move.exact else "bridges are spliced without the correction"
 
-    def check(self, batch: Batch, name: str = "gibbs", others: str = "'hmc', 'lna', 'acpmmh' or 'innovation'") -> None:
+    def check(self, batch: Batch) -> None:
         if not isinstance(self.bridge, BladtSorensen) and self.bridge not in _BRIDGES:
             raise ValueError(f"Unknown bridge {self.bridge!r}. Choose from {list(_BRIDGES)}.")
-        check_scalar(name, others, batch)
+        check_scalar(self.name, "'hmc', 'lna', 'acpmmh' or 'innovation'", batch)
         if self._move and self._move.exact and (batch.model.inputs or any(dose.duration for _, dose in batch.model.doses)):
             raise ValueError("The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use 'brownian'.")
 
     def start(self, batch: Batch, chains: int) -> Start:
-        return self.start_with_fit(batch, chains, False)[0]
+        return self.start_from(batch, chains, None)[0]
 
-    def start_with_fit(self, batch: Batch, chains: int, for_em: bool) -> tuple[Start, np.ndarray]:
-        """Also says which of the drawn coordinates are exactly conjugate. EM leaves out their prior."""
-        prepared = prepare(self.name, batch, "pilot", True)
+    def start_from(self, batch: Batch, chains: int, maximum: Mode | None) -> tuple[Start, np.ndarray]:
+        """Also says which of the drawn coordinates are exactly conjugate.
+
+        Given the likelihood's `maximum`, the chains are for EM: they hold the common parameters.
+        """
+        prepared, for_em = prepare(self.name, batch, "pilot", True, maximum), maximum is not None
         mode, nodes = prepared.mode, prepared.fields["nodes"]
         residuals = np.zeros((*prepared.states.shape[:2], batch.most_steps - 1))
 
@@ -218,7 +199,7 @@ class Gibbs(Method):
 
         everything = np.ones(batch.structure.size(False), bool)
         widths = [np.linalg.norm(root, axis=-1) for root in (mode.root, mode.effects_root)]
-        common, exact = choose_conditionals(total, mode.point.common, widths[0], blocked.drawn_coordinates(batch, everything))
+        common, exact = choose_conditionals(total, mode.point.common, widths[0], blocked.drawn_coordinates(batch, everything), has_jacobian=not for_em)
         effects, _ = choose_conditionals(
             lambda effects: densities(Point(mode.point.common, effects))[1], mode.point.effects, widths[1], range(widths[1].shape[-1])
         )

@@ -11,7 +11,7 @@ from ...likelihoods.problem import Point, Problem
 from .. import hamiltonian
 from ..batch import Batch
 from ..method import Method, Stage, Start
-from ..search import find_mode
+from ..search import Mode, find_mode
 
 
 class GuidedSampler(hamiltonian.Hamiltonian):
@@ -30,19 +30,21 @@ class GuidedSampler(hamiltonian.Hamiltonian):
         return kept
 
 
+def guided_sampler(batch: Batch) -> tuple[GuidedSampler, Mode]:
+    likelihood = batch.guided()
+    mode = find_mode(batch, likelihood)
+    return GuidedSampler(likelihood=likelihood, reference=mode.reference, **hamiltonian.first_tuning(mode)), mode
+
+
 class HMC(Method):
     """Exact for the Euler model, with any observation law and noise of any rank."""
 
     name = "hmc"
 
     def start(self, batch: Batch, chains: int) -> Start:
-        likelihood = batch.guided()
-        mode = find_mode(batch, likelihood)
-        sampler = GuidedSampler(
-            likelihood=likelihood, reference=mode.reference, **hamiltonian.first_tuning(mode)
-        )
+        sampler, mode = guided_sampler(batch)
         states = np.zeros(batch.datasets[0].known.shape)
-        return hamiltonian.first_states(batch, sampler, mode, chains, likelihood.innovation_count, states)
+        return hamiltonian.first_states(batch, sampler, mode, chains, sampler.likelihood.innovation_count, states)
 
     def warm_up(self) -> Sequence[Stage]:
         return hamiltonian.warm_up(worth=0.3)

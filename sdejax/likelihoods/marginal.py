@@ -1,0 +1,114 @@
+"""Likelihoods with the paths integrated out: by Laplace's method, or by importance sampling."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
+
+from .._numerics import linalg
+from .._numerics.random import normal
+from ..bridges.loop import log_mean_exp
+from ..paths.guided import guided_path
+from ..paths.lamperti import brownian_bridge
+from .bridged import Nodes
+from .guided import GuidedLikelihood, Lane, Reference
+from .lamperti import lamperti_transitions
+from .problem import Point, Problem, finite_or_zero_density
+from .whitening import EffectsGuide
+
+WIDE_EVERY = 5  # one draw of the effects in this many is twice as wide, to cover the tails
+
+
+class LaplaceLikelihood(GuidedLikelihood):
+    """The weight of the path whose innovations are all zero. The reference stays where it is."""
+
+    def approximate(self, point: Point, reference: Reference, move: Array, feedback: ScalarLike) -> tuple[Float[Array, " units"], Reference]:
+        return self.log_weights(point, jnp.zeros(self.innovation_count), reference)[0], reference
+
+
+class GuidedPaths(eqx.Module):
+    """Estimates the Euler model's likelihood. Each segment averages its own weights."""
+
+    likelihood: GuidedLikelihood
+    reference: Reference
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    @property
+    def work(self) -> int:
+        return self.likelihood.work
+
+    def sample(self, key: PRNGKeyArray, point: Point, count: int) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+        """Each unit's log likelihood from `count` paths, and one of them, drawn by its weight."""
+
+        def one(lane: Lane, innovations: Array, gumbels: Array) -> tuple[Array, Array]:
+            guide = lane.guide()
+
+            def follow(innovations: Array) -> tuple[Array, Array]:
+                path, weights = guided_path(lane.unit.sde, lane.steps, guide, lane.start, innovations, lane.exact)
+                return finite_or_zero_density(weights.sum() + lane.log_observations(path).sum()), lane.grid.at_ends(path)
+
+            weights, states = jax.vmap(follow, -1)(innovations)
+            return log_mean_exp(weights), states[jnp.argmax(weights + gumbels)]
+
+        likelihood, shapes = self.likelihood, self.likelihood.innovation_shapes
+        keys = jr.split(key, (len(shapes), 2))
+        innovations = [normal(keys[i, 0], (*shape, count)) for i, shape in enumerate(shapes)]
+        gumbels = [jr.gumbel(keys[i, 1], (shape[0], count)) for i, shape in enumerate(shapes)]
+        return likelihood.gathered(point, likelihood.per_lane(one, point, self.reference, innovations, gumbels))
+
+
+class LampertiPaths(eqx.Module):
+    """Estimates the likelihood of a scalar SDE itself, from exact observations at every node."""
+
+    nodes: Nodes
+    substeps: int = eqx.field(static=True)
+
+    @property
+    def problem(self) -> Problem:
+        return self.nodes.problem
+
+    @property
+    def work(self) -> int:
+        return self.nodes.unit.shape[-1] * self.substeps
+
+    def sample(self, key: PRNGKeyArray, point: Point, count: int) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+        rows = self.nodes.timeline
+        states = self.nodes.full_states(point, jnp.nan_to_num(rows.known))
+
+        def weights(noise: Array) -> Array:
+            bridges = jax.vmap(brownian_bridge, (1, 0, 0))(noise, rows.duration, jnp.maximum(rows.steps, 1))
+            return lamperti_transitions(self.nodes, point, states, bridges)
+
+        terms = jax.vmap(log_mean_exp, 1)(jax.lax.map(weights, normal(key, (count, self.substeps, len(states)))))
+        terms += self.nodes.log_observations(point, states)
+        return finite_or_zero_density(self.problem.by_unit(terms, self.nodes.unit)), states
+
+
+class Weighted(NamedTuple):
+    """The mean of the weights, each counted by its share, estimates a unit's marginal likelihood."""
+
+    log_weight: Float[Array, "*draws units"]
+    log_share: Float[Array, "*draws units"]
+    effects: Float[Array, "*draws units q"]
+    states: Float[Array, "*draws nodes d"] | None
+
+
+def weighted_draw(
+    key: PRNGKeyArray, paths: GuidedPaths | LampertiPaths, guide: EffectsGuide, common: Float[Array, " p"], wide: Array, count: int
+) -> Weighted:
+    """Where the effects' posterior is the guide's normal, every weight is the same."""
+    effects_key, path_key = jr.split(key)
+    standard = normal(effects_key, guide.score.shape) * jnp.where(wide, 2.0, 1.0)
+    point, log_jacobian = guide.place(paths.problem, common, standard)
+    log_likelihood, states = paths.sample(path_key, point, count)
+    narrow = jax.vmap(linalg.standard_log_density)(standard)
+    broad = jax.vmap(linalg.standard_log_density)(standard / 2) - standard.shape[1] * jnp.log(2.0)
+    mixture = jnp.logaddexp(narrow + jnp.log(1 - 1 / WIDE_EVERY), broad - jnp.log(WIDE_EVERY))
+    log_weight = log_likelihood + paths.problem.log_prior(point)[1] + log_jacobian - narrow
+    return Weighted(finite_or_zero_density(log_weight), narrow - mixture, point.effects, states)
