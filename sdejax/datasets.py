@@ -27,12 +27,20 @@ def aphids(folder: str | os.PathLike | None = None) -> pd.DataFrame:
     """
     import pooch  # slow to import
 
-    remedy = f"Download {_APHID_URL} by other means, and pass its folder: `sj.datasets.aphids(folder)`."
+    remedy = (
+        f"Download {_APHID_URL} by other means, and pass its folder: `sj.datasets.aphids(folder)`."
+    )
     if folder is None:
         try:
-            path = Path(pooch.retrieve(_APHID_URL, f"sha256:{_APHID_HASH}", _APHID_FILE, pooch.os_cache("sdejax")))
+            path = Path(
+                pooch.retrieve(
+                    _APHID_URL, f"sha256:{_APHID_HASH}", _APHID_FILE, pooch.os_cache("sdejax")
+                )
+            )
         except (OSError, ValueError) as error:
-            raise OSError(f"Could not fetch the aphid data ({type(error).__name__}). {remedy}") from error
+            raise OSError(
+                f"Could not fetch the aphid data ({type(error).__name__}). {remedy}"
+            ) from error
     elif not (path := Path(folder).expanduser() / _APHID_FILE).is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}. {remedy}")
     elif pooch.file_hash(str(path)) != _APHID_HASH:

@@ -27,7 +27,9 @@ def _text(name: Any) -> str:
     return str(name).replace("$", r"\$")  # or matplotlib would read it as mathematics
 
 
-def _panels(count: int, columns: int = 3, height: float = 2.6, **sharing: Any) -> tuple["Figure", list[Any]]:
+def _panels(
+    count: int, columns: int = 3, height: float = 2.6, **sharing: Any
+) -> tuple["Figure", list[Any]]:
     try:
         from matplotlib import pyplot
     except ImportError as error:
@@ -37,7 +39,9 @@ def _panels(count: int, columns: int = 3, height: float = 2.6, **sharing: Any) -
     columns = min(columns, count)
     rows = -(-count // columns)
     size = (max(3.4 * columns, 6), max(height * rows, 3.4))
-    figure, axes = pyplot.subplots(rows, columns, figsize=size, squeeze=False, layout="constrained", **sharing)
+    figure, axes = pyplot.subplots(
+        rows, columns, figsize=size, squeeze=False, layout="constrained", **sharing
+    )
     for spare in axes.flat[count:]:
         spare.remove()
     for panel in axes.flat[:count]:
@@ -46,13 +50,29 @@ def _panels(count: int, columns: int = 3, height: float = 2.6, **sharing: Any) -
 
 
 def _legend(figure: "Figure") -> "Figure":
-    entries = {name: handle for panel in figure.axes for handle, name in zip(*panel.get_legend_handles_labels(), strict=True)}
-    figure.legend(entries.values(), list(entries), loc="outside upper center", ncols=min(len(entries), 5), frameon=False)
+    entries = {
+        name: handle
+        for panel in figure.axes
+        for handle, name in zip(*panel.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(
+        entries.values(),
+        list(entries),
+        loc="outside upper center",
+        ncols=min(len(entries), 5),
+        frameon=False,
+    )
     return figure
 
 
 def predictive(
-    result: Fit | Estimate, *, units: Sequence[Any] | None = None, until: float | None = None, given: str = "data", level: float = 0.9, seed: int = 0
+    result: Fit | Estimate,
+    *,
+    units: Sequence[Any] | None = None,
+    until: float | None = None,
+    given: str = "data",
+    level: float = 0.9,
+    seed: int = 0,
 ) -> "Figure":
     """The data of each unit and column, with bands for the latent path and for new observations.
 
@@ -67,32 +87,56 @@ def predictive(
     check_level(level)
     model, table, (time, unit, *_) = result._model(), result._table, result._layout
     groups: dict[Any, pd.DataFrame] = dict(iter(table.groupby(unit))) if unit else {None: table}
-    shown = list(groups)[: max(1, _MOST_PANELS // len(model.columns))] if units is None else list(units)
+    shown = (
+        list(groups)[: max(1, _MOST_PANELS // len(model.columns))] if units is None else list(units)
+    )
     if unknown := [name for name in shown if name not in groups]:
         raise ValueError(f"The table has no {unit or 'unit'} {unknown[0]!r}.")
     designs = []
     for name in shown:
         times = groups[name][time]
-        grid = np.union1d(times, np.linspace(times.min(), times.max() if until is None else until, 60))
+        grid = np.union1d(
+            times, np.linspace(times.min(), times.max() if until is None else until, 60)
+        )
         designs.append(pd.DataFrame({time: grid, **({unit: name} if unit else {})}))
     design = pd.concat(designs, ignore_index=True)
     if given == "population":  # new units like these need their covariates, doses and inputs
         own = result._unobserved()
-        design = pd.concat([design, own.loc[own[unit].isin(shown)] if unit else own], ignore_index=True)
+        design = pd.concat(
+            [design, own.loc[own[unit].isin(shown)] if unit else own], ignore_index=True
+        )
     drawn = result.predict(design, given=given, seed=seed)
     quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
-    figure, panels = _panels(len(shown) * len(model.columns), len(model.columns) if len(model.columns) > 1 else 3)
-    cases = [(name, column, of) for name in shown for column, of in zip(model.columns, model.quantities, strict=True)]
+    figure, panels = _panels(
+        len(shown) * len(model.columns), len(model.columns) if len(model.columns) > 1 else 3
+    )
+    cases = [
+        (name, column, of)
+        for name in shown
+        for column, of in zip(model.columns, model.quantities, strict=True)
+    ]
     for panel, (name, column, of) in zip(panels, cases, strict=True):
         by_time = (drawn.loc[drawn[unit] == name] if unit else drawn).groupby(time)
-        bands = {"new observations": column} | ({"latent path": f"{of}.latent"} if isinstance(of, str) else {})
+        bands = {"new observations": column} | (
+            {"latent path": f"{of}.latent"} if isinstance(of, str) else {}
+        )
         for (kind, source), opacity in zip(bands.items(), (0.15, 0.35), strict=False):
             band = by_time[source].quantile(np.array(quantiles)).unstack()
-            panel.fill_between(band.index, band.iloc[:, 0], band.iloc[:, 2], color="C0", alpha=opacity, linewidth=0, label=f"{kind}, {level:.0%}")
+            panel.fill_between(
+                band.index,
+                band.iloc[:, 0],
+                band.iloc[:, 2],
+                color="C0",
+                alpha=opacity,
+                linewidth=0,
+                label=f"{kind}, {level:.0%}",
+            )
             if kind == list(bands)[-1]:
                 panel.plot(band.index, band.iloc[:, 1], color="C0", linewidth=1.2)
         panel.plot(groups[name][time], groups[name][column], "k.", markersize=5, label="data")
-        panel.set(xlabel=_text(time), ylabel=_text(column), title=_text(f"{unit} {name}") if unit else "")
+        panel.set(
+            xlabel=_text(time), ylabel=_text(column), title=_text(f"{unit} {name}") if unit else ""
+        )
     return _legend(figure)
 
 
@@ -105,7 +149,11 @@ def _entries(fit: Fit, parameters: Sequence[str] | None) -> dict[str, np.ndarray
         if base not in posterior:
             raise ValueError(f"The fit has no {name!r}. It has {list(posterior)}.")
         entries = dict(zip(*flattened(posterior[base], base, 2), strict=True))
-        found |= {entry: draws for entry, draws in entries.items() if name in (base, entry) and np.ptp(draws) > 0}
+        found |= {
+            entry: draws
+            for entry, draws in entries.items()
+            if name in (base, entry) and np.ptp(draws) > 0
+        }
     return found if wanted else dict(list(found.items())[:_MOST_PANELS])
 
 
@@ -113,17 +161,26 @@ def traces(result: Fit | Estimate, parameters: Sequence[str] | None = None) -> "
     """Each chain's draws in order or, for an estimate, the iterates."""
     if isinstance(result, Estimate):
         trace = result.trace
-        entries = {name: trace[name].to_numpy()[None] for name in parameters or list(trace)[:_MOST_PANELS]}
+        entries = {
+            name: trace[name].to_numpy()[None] for name in parameters or list(trace)[:_MOST_PANELS]
+        }
     else:
         entries = _entries(result, parameters)
     figure, panels = _panels(len(entries), height=2)
     for panel, (name, draws) in zip(panels, entries.items(), strict=True):
         panel.plot(draws.T, linewidth=0.4 if len(draws) > 1 else 1.2)
-        panel.set(xlabel="iteration" if isinstance(result, Estimate) else "draw", ylabel=_text(name))
+        panel.set(
+            xlabel="iteration" if isinstance(result, Estimate) else "draw", ylabel=_text(name)
+        )
     return figure
 
 
-def posteriors(fits: Fit | Sequence[Fit] | Mapping[str, Fit], parameters: Sequence[str] | None = None, *, truth: Mapping[str, float] | None = None) -> "Figure":
+def posteriors(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    parameters: Sequence[str] | None = None,
+    *,
+    truth: Mapping[str, float] | None = None,
+) -> "Figure":
     """Marginal densities, with several fits overlaid, labelled by their keys or their methods."""
     from scipy.stats import gaussian_kde  # slow to import
 
@@ -136,7 +193,12 @@ def posteriors(fits: Fit | Sequence[Fit] | Mapping[str, Fit], parameters: Sequen
         for index, own in enumerate(entries):
             if name in own:
                 grid = np.linspace(*np.quantile(own[name], [0.001, 0.999]), 200)
-                panel.plot(grid, gaussian_kde(own[name].ravel())(grid), color=f"C{index}", label=_text(named[index][0]))
+                panel.plot(
+                    grid,
+                    gaussian_kde(own[name].ravel())(grid),
+                    color=f"C{index}",
+                    label=_text(named[index][0]),
+                )
         if truth and name in truth:
             panel.axvline(truth[name], color="0.4", linestyle=":", label="truth")
         panel.set(xlabel=_text(name), ylabel="density", yticks=[], ylim=(0, None))
@@ -149,22 +211,35 @@ def effects(result: Fit | Estimate, parameters: Sequence[str] | None = None) -> 
     table = result.summary()
     if isinstance(result, Estimate):
         own, width = result.effects, 1.96 * result.effects["se"]
-        table = pd.concat([table, own.assign(lower=own["estimate"] - width, upper=own["estimate"] + width)])
+        table = pd.concat(
+            [table, own.assign(lower=own["estimate"] - width, upper=own["estimate"] + width)]
+        )
     parts = table.index.to_series().str.extract(r"^(.*?)\[(.*)\]$").dropna()
-    names = list(dict.fromkeys(parts[0])) if parameters is None else [label(name) for name in parameters]
+    names = (
+        list(dict.fromkeys(parts[0]))
+        if parameters is None
+        else [label(name) for name in parameters]
+    )
     if unknown := set(names) - set(parts[0]):
         raise ValueError(f"{sorted(unknown)} are not among the effects, {sorted(set(parts[0]))}.")
-    figure, panels = _panels(len(names), 2, height=1 + 0.2 * min(max(parts[0].value_counts(), default=0), 40))
+    figure, panels = _panels(
+        len(names), 2, height=1 + 0.2 * min(max(parts[0].value_counts(), default=0), 40)
+    )
     for panel, name in zip(panels, names, strict=True):
         rows = table.loc[parts.index[parts[0] == name]]
         rows = rows if len(rows) <= 40 else rows.iloc[np.argsort(rows.iloc[:, 0])]
         position = -np.arange(len(rows))
         panel.hlines(position, rows["lower"], rows["upper"], linewidth=1)
         panel.plot(rows.iloc[:, 0], position, ".")
-        panel.set_yticks(*((position, map(_text, parts[1][rows.index])) if len(rows) <= 40 else ([],)))
+        panel.set_yticks(
+            *((position, map(_text, parts[1][rows.index])) if len(rows) <= 40 else ([],))
+        )
         if name.endswith(".coef"):
             panel.axvline(0, color="0.6", linewidth=0.8)
-        panel.set(xlabel=_text(name), ylabel="term" if name.endswith(".coef") else _text(result._layout.unit or ""))
+        panel.set(
+            xlabel=_text(name),
+            ylabel="term" if name.endswith(".coef") else _text(result._layout.unit or ""),
+        )
         panel.locator_params("x", nbins=4)
     return figure
 
@@ -178,10 +253,19 @@ def residuals(result: Fit | Estimate) -> "Figure":
     figure, panels = _panels(3 * len(groups))
     for index, (column, own) in enumerate(groups.items()):
         expected = ndtri((own["residual"].rank() - 0.5) / len(own))
-        against = {time: own[time], f"predicted {column}": own["predicted"], "normal quantile": expected}
+        against = {
+            time: own[time],
+            f"predicted {column}": own["predicted"],
+            "normal quantile": expected,
+        }
         for panel, (name, x) in zip(panels[3 * index :], against.items(), strict=False):
             panel.plot(x, own["residual"], ".", markersize=4)
-            panel.axline((float(x.iloc[0]),) * 2 if x is expected else (float(x.iloc[0]), 0), slope=float(x is expected), color="0.6", linewidth=0.8)
+            panel.axline(
+                (float(x.iloc[0]),) * 2 if x is expected else (float(x.iloc[0]), 0),
+                slope=float(x is expected),
+                color="0.6",
+                linewidth=0.8,
+            )
             panel.set(xlabel=_text(name), ylabel=_text(f"residual of {column}"))
     return figure
 
@@ -195,13 +279,21 @@ def acceptance(table: pd.DataFrame, against: str, *, panels: str | Sequence[str]
     if unknown := [name for name in (against, *by) if name not in table]:
         raise ValueError(f"The table has no column {unknown[0]!r}. Its columns are {list(table)}.")
     if table.duplicated(["construct", against, *by]).any():
-        raise ValueError(f"Several rows share a construct and {against!r}. Name what else varies in `panels=`.")
-    groups: dict[Any, pd.DataFrame] = dict(iter(table.groupby(by, sort=False))) if by else {(): table}
+        raise ValueError(
+            f"Several rows share a construct and {against!r}. Name what else varies in `panels=`."
+        )
+    groups: dict[Any, pd.DataFrame] = (
+        dict(iter(table.groupby(by, sort=False))) if by else {(): table}
+    )
     figure, axes = _panels(len(groups), sharey=True)
     for panel, (key, group) in zip(axes, groups.items(), strict=True):
         for index, construct in enumerate(table["construct"].unique()):
             own = group.loc[group["construct"] == construct].sort_values(against)
-            x = own[against] if pd.api.types.is_numeric_dtype(own[against]) else own[against].map(str)
+            x = (
+                own[against]
+                if pd.api.types.is_numeric_dtype(own[against])
+                else own[against].map(str)
+            )
             panel.plot(x, own["acceptance"], ".-", color=f"C{index}", label=_text(construct))
         title = ", ".join(f"{name} {value}" for name, value in zip(by, key, strict=True))
         panel.set(xlabel=_text(against), ylabel="acceptance", ylim=(0, 1), title=_text(title))
@@ -228,14 +320,32 @@ def bridges(
         case = make_case(sde, start, end, duration, substeps, observe)
         chosen = [fitting_construct(construct, case) for construct in constructs]
         runs = [case.run(construct, iterations, seed) for construct in chosen]
-    truth, times = max(runs, key=lambda run: run[1].mean())[0], np.linspace(0, duration, substeps + 1)
+    truth, times = (
+        max(runs, key=lambda run: run[1].mean())[0],
+        np.linspace(0, duration, substeps + 1),
+    )
     states = getattr(sde, "states", [f"state {i}" for i in range(truth.shape[-1])])
     figure, panels = _panels(len(states) * len(runs), len(runs), sharey="row")
     for number, panel in enumerate(panels):
         state, index = divmod(number, len(runs))
-        for paths, colour, name in ((truth, "C3", "conditioned process"), (runs[index][2], "k", "proposals")):
-            paths = np.insert(paths[np.isfinite(paths).all((1, 2)), :, state], 0, case.unit.start[state], axis=1)
+        for paths, colour, name in (
+            (truth, "C3", "conditioned process"),
+            (runs[index][2], "k", "proposals"),
+        ):
+            paths = np.insert(
+                paths[np.isfinite(paths).all((1, 2)), :, state], 0, case.unit.start[state], axis=1
+            )
             panel.plot(times, paths.mean(0), color=colour, label=name)
-            panel.plot(times, np.quantile(paths, [0.025, 0.975], axis=0).T, "--", color=colour, linewidth=0.8)
-        panel.set(xlabel="time", ylabel=_text(states[state]), title=_text(f"{chosen[index].name}: accepts {runs[index][1].mean():.0%}"))
+            panel.plot(
+                times,
+                np.quantile(paths, [0.025, 0.975], axis=0).T,
+                "--",
+                color=colour,
+                linewidth=0.8,
+            )
+        panel.set(
+            xlabel="time",
+            ylabel=_text(states[state]),
+            title=_text(f"{chosen[index].name}: accepts {runs[index][1].mean():.0%}"),
+        )
     return _legend(figure)

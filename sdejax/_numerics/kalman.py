@@ -24,7 +24,9 @@ class Measurement(NamedTuple):
 
     def rows(self, kept: Bool[Array, " p"]) -> "Measurement":
         """With the other rows emptied."""
-        return Measurement(self.value * kept, self.matrix * kept[:, None], jnp.where(kept, self.variance, 1.0))
+        return Measurement(
+            self.value * kept, self.matrix * kept[:, None], jnp.where(kept, self.variance, 1.0)
+        )
 
     def noisy_log_density(self, x: Float[Array, " d"]) -> Scalar:
         """The log density of the rows that are not exact."""
@@ -35,7 +37,10 @@ class Measurement(NamedTuple):
 
 
 def update(
-    mean: Float[Array, " d"], covariance: Float[Array, "d d"], measurement: Measurement, origin: Float[Array, " d"] | float = 0.0
+    mean: Float[Array, " d"],
+    covariance: Float[Array, "d d"],
+    measurement: Measurement,
+    origin: Float[Array, " d"] | float = 0.0,
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"], Scalar]:
     """Condition N(mean, covariance) on a measurement; also give the measurement's log density.
 
@@ -45,7 +50,9 @@ def update(
     """
     tolerance = float(jnp.finfo(mean.dtype).eps) ** 0.75
     prior, log_density = covariance, jnp.zeros((), mean.dtype)
-    for value, row, variance, empty in zip(*map(jnp.unstack, (*measurement, measurement._empty())), strict=True):
+    for value, row, variance, empty in zip(
+        *map(jnp.unstack, (*measurement, measurement._empty())), strict=True
+    ):
         cross, residual = covariance @ row, value - row @ mean
         total = row @ cross + variance
         determined = (variance == 0) & (jnp.abs(total) <= tolerance * (row @ prior @ row))

@@ -38,7 +38,9 @@ def cholesky(matrix: Float[Array, "d d"], *, semidefinite: bool = False) -> Floa
     return _factor(matrix, lambda j, pivot: None)
 
 
-def root_of_difference(matrix: Float[Array, "d d"], size: Float[Array, " d"]) -> Float[Array, "d d"]:
+def root_of_difference(
+    matrix: Float[Array, "d d"], size: Float[Array, " d"]
+) -> Float[Array, "d d"]:
     """The lower root of a covariance that is what is left of variances of this `size`."""
     tolerance = 256 * float(jnp.finfo(matrix.dtype).eps)
     return _factor(matrix, lambda j, pivot: pivot <= tolerance * size[j])

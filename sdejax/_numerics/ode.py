@@ -27,14 +27,22 @@ class Solver(eqx.Module):
     stiff: bool = eqx.field(static=True, default=False)
     tolerance: float = eqx.field(static=True, default=1e-7)
 
-    def solve(self, field: Callable[[Array, PyTree], PyTree], start: PyTree, t0: ScalarLike, duration: ScalarLike) -> PyTree:
+    def solve(
+        self,
+        field: Callable[[Array, PyTree], PyTree],
+        start: PyTree,
+        t0: ScalarLike,
+        duration: ScalarLike,
+    ) -> PyTree:
         """The solution after `duration`. It is NaN if the solver fails."""
         if self.steps is None or self.stiff:
             return _controlled(self, field, start, t0, duration)
         return _fixed(self.steps, field, start, t0, duration)
 
 
-def _fixed(steps: int, field: Callable, start: PyTree, t0: ScalarLike, duration: ScalarLike) -> PyTree:
+def _fixed(
+    steps: int, field: Callable, start: PyTree, t0: ScalarLike, duration: ScalarLike
+) -> PyTree:
     """A scan over the stages of diffrax's tableau.
 
     The carry holds the argument of each stage to come. This unrolls into scalars, which the solver's
@@ -45,7 +53,9 @@ def _fixed(steps: int, field: Callable, start: PyTree, t0: ScalarLike, duration:
     tableau, dt = diffrax.Tsit5.tableau, duration / steps
     rows = tableau.a_lower  # the last gives the solution, as the method is first-same-as-last
     stages = len(rows)
-    weights = np.array([[rows[i + j][i] if i + j < stages else 0 for j in range(stages)] for i in range(stages)])
+    weights = np.array(
+        [[rows[i + j][i] if i + j < stages else 0 for j in range(stages)] for i in range(stages)]
+    )
     offsets = (np.arange(steps)[:, None] + np.append(0, tableau.c[: stages - 1])).ravel()
 
     def stage(pending: list, inputs: tuple[Array, Array, Array]) -> tuple[list, None]:
@@ -56,14 +66,18 @@ def _fixed(steps: int, field: Callable, start: PyTree, t0: ScalarLike, duration:
             for argument, weight in zip(pending[1:], jnp.unstack(weights), strict=True)
         ]
         ahead.append(ahead[-1])
-        return [jax.tree.map(lambda a, b: jnp.where(closes, a, b), ahead[0], y) for y in ahead], None
+        return [
+            jax.tree.map(lambda a, b: jnp.where(closes, a, b), ahead[0], y) for y in ahead
+        ], None
 
     closes = np.tile(np.arange(stages) == stages - 1, steps)
     inputs = (offsets, np.tile(weights, (steps, 1)), closes)
     return scan(stage, [start] * (stages + 1), inputs, recompute=True)[0][0]
 
 
-def _controlled(solver: Solver, field: Callable, start: PyTree, t0: ScalarLike, duration: ScalarLike) -> PyTree:
+def _controlled(
+    solver: Solver, field: Callable, start: PyTree, t0: ScalarLike, duration: ScalarLike
+) -> PyTree:
     import diffrax
 
     flat, unravel = ravel_pytree(start)
@@ -85,4 +99,6 @@ def _controlled(solver: Solver, field: Callable, start: PyTree, t0: ScalarLike, 
         throw=False,
     )
     assert solution.ys is not None
-    return unravel(jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan))
+    return unravel(
+        jnp.where(solution.result == diffrax.RESULTS.successful, solution.ys[0], jnp.nan)
+    )

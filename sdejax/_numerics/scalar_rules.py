@@ -27,10 +27,10 @@ _FOLDED: dict[str, Callable[..., Any]] = {
 }
 _ELEMENTWISE = {
     *_FOLDED,
-    *"abs atan atan2 cbrt ceil clamp cos cosh digamma erf erfc exp exp2 expm1 floor".split(),
-    *"integer_pow is_finite lgamma log log1p logistic pow rem round rsqrt sign sin sinh".split(),
-    *"sqrt square stop_gradient tan tanh xor".split(),
-    *"add add_any sub mul div select_n convert_element_type".split(),
+    *["abs", "atan", "atan2", "cbrt", "ceil", "clamp", "cos", "cosh", "digamma", "erf", "erfc", "exp", "exp2", "expm1", "floor"],
+    *["integer_pow", "is_finite", "lgamma", "log", "log1p", "logistic", "pow", "rem", "round", "rsqrt", "sign", "sin", "sinh"],
+    *["sqrt", "square", "stop_gradient", "tan", "tanh", "xor"],
+    *["add", "add_any", "sub", "mul", "div", "select_n", "convert_element_type"],
 }
 
 

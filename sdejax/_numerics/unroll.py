@@ -38,7 +38,9 @@ def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
     # A noise term sqrt(rate * x) at x = 0 does not move with the rate; the usual rule says NaN.
     root = _sqrt(primals[0])
     vanishes = root == 0
-    return root, tangents[0] * lax.select(vanishes, root, 0.5 / lax.select(vanishes, root + 1, root))
+    return root, tangents[0] * lax.select(
+        vanishes, root, 0.5 / lax.select(vanishes, root + 1, root)
+    )
 
 
 def _is_small(aval: Any, limit: int) -> bool:

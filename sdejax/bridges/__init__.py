@@ -3,9 +3,33 @@
 from .._numerics.kalman import Measurement
 from .constructs import EM, GP, GPMDB, GPN, GPS, MDB, RB, Lindstrom, RBMinus
 from .crossing import BladtSorensen
-from .loop import Construct, Interval, Step, innovations_of, log_density, log_transition_density, propose
+from .loop import (
+    Construct,
+    Interval,
+    Step,
+    innovations_of,
+    log_density,
+    log_transition_density,
+    propose,
+)
 
 __all__ = [
-    "EM", "GP", "GPMDB", "GPN", "GPS", "MDB", "RB", "BladtSorensen", "Construct", "Interval", "Lindstrom", "Measurement",
-    "RBMinus", "Step", "innovations_of", "log_density", "log_transition_density", "propose",
+    "EM",
+    "GP",
+    "GPMDB",
+    "GPN",
+    "GPS",
+    "MDB",
+    "RB",
+    "BladtSorensen",
+    "Construct",
+    "Interval",
+    "Lindstrom",
+    "Measurement",
+    "RBMinus",
+    "Step",
+    "innovations_of",
+    "log_density",
+    "log_transition_density",
+    "propose",
 ]

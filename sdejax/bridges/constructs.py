@@ -13,14 +13,18 @@ from ..lna.transition import Moments, flow, moments
 from .loop import Construct, Interval, Step
 
 
-def _aimed(interval: Interval, step: Step, forecast: Array, horizon: ScalarLike) -> tuple[Array, ScalarLike]:
+def _aimed(
+    interval: Interval, step: Step, forecast: Array, horizon: ScalarLike
+) -> tuple[Array, ScalarLike]:
     """Condition the step on the end, as if the last state were N(forecast, covariance * horizon)."""
     share = step.dt / horizon
     if interval.is_known:
         return step.drift * step.dt + share * (interval.end - forecast), 1 - share
     spread = step.covariance * horizon
     mean, left, _ = kalman.update(forecast, spread, interval.end)
-    return step.drift * step.dt + share * (mean - forecast), share * (1 - share) * spread + share**2 * left
+    return step.drift * step.dt + share * (mean - forecast), share * (
+        1 - share
+    ) * spread + share**2 * left
 
 
 def _or_zero(values: Array) -> Array:
@@ -108,7 +112,9 @@ class RB(Construct):
 
     def moments(self, interval: Interval, step: Step, prepared: Any) -> tuple[Array, ScalarLike]:
         to_go, chord = prepared
-        return _aimed(interval, step, step.x + to_go + (step.drift - chord) * step.remaining, step.remaining)
+        return _aimed(
+            interval, step, step.x + to_go + (step.drift - chord) * step.remaining, step.remaining
+        )
 
 
 class RBMinus(RB):
@@ -147,7 +153,13 @@ class GP(Construct):
             anchor, ahead = prepared
             ahead = ahead._replace(mean=ahead.mean + ahead.jacobian @ (step.x - anchor))
         else:
-            ahead = moments(interval.sde, step.x, step.remaining, t0=step.t, solver=self.solver or Solver(steps=3))
+            ahead = moments(
+                interval.sde,
+                step.x,
+                step.remaining,
+                t0=step.t,
+                solver=self.solver or Solver(steps=3),
+            )
         pull = _or_zero(interval.score(ahead.mean, ahead.covariance) @ ahead.jacobian)
         return (step.drift + step.covariance @ pull) * step.dt, 1.0
 
@@ -181,7 +193,9 @@ class GPS(Construct):
         curve = _or_zero(_ode_path(interval, self.solver))
         covariance = interval.sde.covariance(interval.t0 + interval.duration, interval.end)
         inverse = linalg.solve_positive(covariance, jnp.eye(len(covariance)))
-        return curve[-1] - curve[:-1], jnp.broadcast_to(inverse, (interval.substeps, *inverse.shape))
+        return curve[-1] - curve[:-1], jnp.broadcast_to(
+            inverse, (interval.substeps, *inverse.shape)
+        )
 
     def moments(self, interval: Interval, step: Step, prepared: Any) -> tuple[Array, ScalarLike]:
         to_go, inverse = prepared
@@ -192,13 +206,19 @@ class GPS(Construct):
 CONSTRUCTS = {kind.name: kind for kind in (EM, MDB, Lindstrom, RB, RBMinus, GP, GPMDB, GPN, GPS)}
 
 
-def construct_named(construct: str | Construct, known_end: bool, also: tuple[str, ...] = ()) -> Construct:
+def construct_named(
+    construct: str | Construct, known_end: bool, also: tuple[str, ...] = ()
+) -> Construct:
     """Refuses one that is unknown or does not fit the end. `also` lists the caller's own names."""
-    fitting = [name for name, kind in CONSTRUCTS.items() if known_end or not kind.needs_known_end] + [*also]
+    fitting = [
+        name for name, kind in CONSTRUCTS.items() if known_end or not kind.needs_known_end
+    ] + [*also]
     if isinstance(construct, str) and construct.lower() in CONSTRUCTS:
         construct = CONSTRUCTS[construct.lower()]()
     if not isinstance(construct, Construct):
-        raise ValueError(f"Unknown construct {construct!r}. Choose from {fitting}, or pass a `Construct`.")
+        raise ValueError(
+            f"Unknown construct {construct!r}. Choose from {fitting}, or pass a `Construct`."
+        )
     if construct.needs_known_end and not known_end:
         raise ValueError(
             f"The construct {construct.name!r} needs a known end point, so it cannot take a noisy or "

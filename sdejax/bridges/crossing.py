@@ -28,7 +28,9 @@ class Stationary(NamedTuple):
     def sample(self, key: PRNGKeyArray) -> Scalar:
         position = jr.uniform(key) * (len(self.quantiles) - 1)
         below = position.astype(int)
-        return self.quantiles[below] + (position - below) * (self.quantiles[below + 1] - self.quantiles[below])
+        return self.quantiles[below] + (position - below) * (
+            self.quantiles[below + 1] - self.quantiles[below]
+        )
 
 
 def stationary_law(transform: Lamperti, duration: ScalarLike) -> Stationary:
@@ -40,9 +42,19 @@ def stationary_law(transform: Lamperti, duration: ScalarLike) -> Stationary:
             x, log_density = carry
             local = Lamperti(transform.sde, x, transform.t)
             further, change = local.inverse(width), local.drift(local.inverse(width / 2)) * width
-            inside = jnp.isfinite(change + local.phi(further)) & ((further - x) * width > 0) & (log_density > -60)
-            carry = (jnp.where(inside, further, x), jnp.where(inside, log_density + 2 * change, -jnp.inf))
-            return carry, (carry[0], jnp.where(inside, log_density + change + jnp.log(jnp.abs(width)), -jnp.inf))
+            inside = (
+                jnp.isfinite(change + local.phi(further))
+                & ((further - x) * width > 0)
+                & (log_density > -60)
+            )
+            carry = (
+                jnp.where(inside, further, x),
+                jnp.where(inside, log_density + 2 * change, -jnp.inf),
+            )
+            return carry, (
+                carry[0],
+                jnp.where(inside, log_density + change + jnp.log(jnp.abs(width)), -jnp.inf),
+            )
 
         return scan(advance, (transform.origin, jnp.zeros(())), widths)[1]
 
@@ -59,7 +71,9 @@ class CrossingInfo(NamedTuple):
     fell_back: Bool[Array, ""]
 
 
-def _first_success(attempt: Callable, key: PRNGKeyArray, most: int, failed: Array) -> tuple[Array, Array]:
+def _first_success(
+    attempt: Callable, key: PRNGKeyArray, most: int, failed: Array
+) -> tuple[Array, Array]:
     """The number of tries until `attempt(key)` succeeds, or `most + 1`; and what it then gave."""
 
     def again(carry: tuple) -> tuple:
@@ -67,7 +81,9 @@ def _first_success(attempt: Callable, key: PRNGKeyArray, most: int, failed: Arra
         return count + 1, *attempt(jr.fold_in(key, count))
 
     start = (jnp.zeros((), jnp.int32), jnp.zeros((), bool), failed)
-    count, succeeded, result = jax.lax.while_loop(lambda carry: ~carry[1] & (carry[0] < most), again, start)
+    count, succeeded, result = jax.lax.while_loop(
+        lambda carry: ~carry[1] & (carry[0] < most), again, start
+    )
     return count + ~succeeded, result
 
 
@@ -101,7 +117,11 @@ class BladtSorensen(eqx.Module):
         `augmented_log_likelihood`. Pass `stationary` to share it among intervals."""
         size = len(residual) + 1
         count = size if steps is None else steps
-        dt, line, used = duration / count, span * grid_shares(size - 1, count), jnp.arange(size) < count
+        dt, line, used = (
+            duration / count,
+            span * grid_shares(size - 1, count),
+            jnp.arange(size) < count,
+        )
         splice_key, count_key, fallback_key, accept_key = jr.split(key, 4)
 
         def drift(y: Scalar) -> Scalar:
@@ -146,21 +166,37 @@ class BladtSorensen(eqx.Module):
 
             # The current path's variable is size-biased, which is two draws less one. Drawing it
             # afresh keeps the move valid after the parameters have changed.
-            counts = jax.vmap(geometric)(jr.split(count_key, 3), jnp.stack([proposal, residual, residual]))
+            counts = jax.vmap(geometric)(
+                jr.split(count_key, 3), jnp.stack([proposal, residual, residual])
+            )
             current = counts[1] + counts[2] - 1
             fell_back |= counts[0] > self.tries
             rate = jnp.where(current <= self.tries, jnp.minimum(counts[0] / current, 1.0), 0.0)
 
         # Whether to fall back does not depend on the current path, so the mixture is valid.
-        brownian, brownian_rate = brownian_proposal(fallback_key, transform, span, duration, residual, count)
-        proposal, rate = jnp.where(fell_back, brownian, proposal), jnp.where(fell_back, brownian_rate, rate)
-        return jnp.where(jr.uniform(accept_key) < rate, proposal, residual), CrossingInfo(rate, fell_back)
+        brownian, brownian_rate = brownian_proposal(
+            fallback_key, transform, span, duration, residual, count
+        )
+        proposal, rate = (
+            jnp.where(fell_back, brownian, proposal),
+            jnp.where(fell_back, brownian_rate, rate),
+        )
+        return jnp.where(jr.uniform(accept_key) < rate, proposal, residual), CrossingInfo(
+            rate, fell_back
+        )
 
 
 def brownian_proposal(
-    key: PRNGKeyArray, transform: Lamperti, span: Scalar, duration: ScalarLike, residual: Array, steps: Array | int
+    key: PRNGKeyArray,
+    transform: Lamperti,
+    span: Scalar,
+    duration: ScalarLike,
+    residual: Array,
+    steps: Array | int,
 ) -> tuple[Array, Scalar]:
     """The modified diffusion bridge on the transformed scale, and its chance of acceptance."""
     proposal = brownian_bridge(normal(key, (len(residual) + 1,)), duration, steps)
-    new, old = jax.vmap(lambda r: path_term(transform, span, duration, r, steps))(jnp.stack([proposal, residual]))
+    new, old = jax.vmap(lambda r: path_term(transform, span, duration, r, steps))(
+        jnp.stack([proposal, residual])
+    )
     return proposal, jnp.where(jnp.isfinite(new), jnp.exp(jnp.minimum(new - old, 0.0)), 0.0)

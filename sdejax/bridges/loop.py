@@ -60,7 +60,9 @@ class Interval(eqx.Module):
         index = jnp.arange(self.substeps)
         return self.t0 + jnp.minimum(index, self.count) * self.dt, self.dt * (index < self.count)
 
-    def score(self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]) -> Float[Array, " d"]:
+    def score(
+        self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]
+    ) -> Float[Array, " d"]:
         """The gradient in `mean` of the end's log density, if the last state is N(mean, covariance)."""
         if self.is_known:
             return linalg.solve_positive(covariance, self.end - mean)
@@ -108,10 +110,14 @@ class Walk(NamedTuple):
 def _step_at(interval: Interval, index: Any, x: Array) -> Step:
     sde, dt = interval.sde, interval.dt
     t = interval.t0 + index * dt
-    return Step(t, x, dt, jnp.maximum(interval.count - index, 1) * dt, sde.drift(t, x), sde.covariance(t, x))
+    return Step(
+        t, x, dt, jnp.maximum(interval.count - index, 1) * dt, sde.drift(t, x), sde.covariance(t, x)
+    )
 
 
-def _gaussian_step(step: Step, mean: Array, variance: ScalarLike, given: Array, inverse: bool) -> tuple[Array, ...]:
+def _gaussian_step(
+    step: Step, mean: Array, variance: ScalarLike, given: Array, inverse: bool
+) -> tuple[Array, ...]:
     """The next state, its innovation, the Euler noise, and the two roots' determinants' ratio."""
     euler = linalg.cholesky(step.covariance * step.dt)
     if jnp.ndim(variance) == 0:
@@ -132,10 +138,14 @@ def _last_step(interval: Interval, x: Array, given: Array | None, inverse: bool)
     inside = interval.sde.in_domain(step.t, x)
 
     def log_euler(end: Array) -> Scalar:
-        return jnp.where(inside, linalg.normal_log_density(end - mean, linalg.cholesky(covariance)), -jnp.inf)
+        return jnp.where(
+            inside, linalg.normal_log_density(end - mean, linalg.cholesky(covariance)), -jnp.inf
+        )
 
     if given is None:
-        return Walk(interval.end[None], jnp.zeros((0, len(x))), log_euler(interval.end), jnp.zeros(()))
+        return Walk(
+            interval.end[None], jnp.zeros((0, len(x))), log_euler(interval.end), jnp.zeros(())
+        )
     exact = interval.end.variance == 0
     centre, spread, _ = kalman.update(mean, covariance, interval.end.rows(~exact))
     root, rows = linalg.cholesky(spread), interval.end.rows(exact)
@@ -145,13 +155,22 @@ def _last_step(interval: Interval, x: Array, given: Array | None, inverse: bool)
     return Walk(end[None], innovation[None], log_euler(end) - density, density)
 
 
-def walk(construct: Construct, interval: Interval, given: Array, prepared: Any = None, *, inverse: bool = False) -> Walk:
+def walk(
+    construct: Construct,
+    interval: Interval,
+    given: Array,
+    prepared: Any = None,
+    *,
+    inverse: bool = False,
+) -> Walk:
     """Follow a bridge from its innovations or, if `inverse`, along a given path."""
     if construct.needs_known_end and not interval.is_known:
         raise ValueError(f"The construct {construct.name!r} needs a known end point.")
     shape = (interval.substeps, len(interval.start)) if inverse else interval.innovation_shape
     if given.shape != shape:
-        raise ValueError(f"This interval needs {'a path' if inverse else 'innovations'} of shape {shape}, not {given.shape}.")
+        raise ValueError(
+            f"This interval needs {'a path' if inverse else 'innovations'} of shape {shape}, not {given.shape}."
+        )
     prepared = construct.prepare(interval) if prepared is None else prepared
     pinned = interval.is_known or interval.has_exact_rows
     free = interval.substeps - pinned
@@ -163,23 +182,54 @@ def walk(construct: Construct, interval: Interval, given: Array, prepared: Any =
         mean, variance = construct.moments(interval, step, prepared)
         used = True if interval.steps is None else index < interval.steps - pinned
         variance = jnp.where(used, variance, step.covariance if jnp.ndim(variance) else 1.0)
-        new, innovation, noise, factor, log_root = _gaussian_step(step, mean, variance, given, inverse)
-        term = jnp.where(interval.sde.in_domain(step.t, x), 0.5 * (innovation @ innovation - noise @ noise), -jnp.inf)
-        moved = (new, log_ratio + term, ratio * factor, log_density + linalg.standard_log_density(innovation) - log_root)
-        carry = tuple(jnp.where(used, after, before) for after, before in zip(moved, carry, strict=True))
-        return carry, (carry[0], innovation if interval.steps is None else jnp.where(used, innovation, 0.0))
+        new, innovation, noise, factor, log_root = _gaussian_step(
+            step, mean, variance, given, inverse
+        )
+        term = jnp.where(
+            interval.sde.in_domain(step.t, x),
+            0.5 * (innovation @ innovation - noise @ noise),
+            -jnp.inf,
+        )
+        moved = (
+            new,
+            log_ratio + term,
+            ratio * factor,
+            log_density + linalg.standard_log_density(innovation) - log_root,
+        )
+        carry = tuple(
+            jnp.where(used, after, before) for after, before in zip(moved, carry, strict=True)
+        )
+        return carry, (
+            carry[0],
+            innovation if interval.steps is None else jnp.where(used, innovation, 0.0),
+        )
 
     start = (jnp.asarray(interval.start, float), jnp.zeros(()), jnp.ones(()), jnp.zeros(()))
-    rows = (jnp.arange(free, dtype=float), given[:free], jax.tree.map(lambda part: part[:free], prepared))
+    rows = (
+        jnp.arange(free, dtype=float),
+        given[:free],
+        jax.tree.map(lambda part: part[:free], prepared),
+    )
     (end, log_ratio, ratio, log_density), (path, innovations) = scan(advance, start, rows)
     log_ratio += jnp.log(ratio)
     if pinned:
-        last = unrolled(_last_step)(interval, end, None if interval.is_known else given[-1], inverse)
-        path, innovations = jnp.concatenate([path, last.path]), jnp.concatenate([innovations, last.innovations])
-        end, log_ratio, log_density = last.path[0], log_ratio + last.log_ratio, log_density + last.log_density
+        last = unrolled(_last_step)(
+            interval, end, None if interval.is_known else given[-1], inverse
+        )
+        path, innovations = (
+            jnp.concatenate([path, last.path]),
+            jnp.concatenate([innovations, last.innovations]),
+        )
+        end, log_ratio, log_density = (
+            last.path[0],
+            log_ratio + last.log_ratio,
+            log_density + last.log_density,
+        )
         if interval.steps is not None:
             path = jnp.where(jnp.arange(1, len(path) + 1)[:, None] < interval.steps, path, end)
-    valid = jnp.isfinite(log_ratio) & unrolled(is_defined)(interval.sde, interval.t0 + interval.duration, end)
+    valid = jnp.isfinite(log_ratio) & unrolled(is_defined)(
+        interval.sde, interval.t0 + interval.duration, end
+    )
     return Walk(path, innovations, jnp.where(valid, log_ratio, -jnp.inf), log_density)
 
 
@@ -195,26 +245,40 @@ def propose(
     """
     path, _, log_weight, _ = walk(construct, interval, innovations, prepared)
     path = jnp.where(jnp.isfinite(path), path, interval.start)
-    return path, log_weight if interval.is_known else log_weight + interval.end.noisy_log_density(path[-1])
+    return path, log_weight if interval.is_known else log_weight + interval.end.noisy_log_density(
+        path[-1]
+    )
 
 
-def innovations_of(construct: Construct, interval: Interval, path: Float[Array, "substeps d"]) -> Float[Array, "n d"]:
+def innovations_of(
+    construct: Construct, interval: Interval, path: Float[Array, "substeps d"]
+) -> Float[Array, "n d"]:
     """The innovations from which `propose` makes this path."""
     return walk(construct, interval, path, inverse=True).innovations
 
 
-def log_density(construct: Construct, interval: Interval, path: Float[Array, "substeps d"]) -> Scalar:
+def log_density(
+    construct: Construct, interval: Interval, path: Float[Array, "substeps d"]
+) -> Scalar:
     """The log density with which the construct proposes this path."""
     density = walk(construct, interval, path, inverse=True).log_density
     return jnp.where(jnp.isnan(density), -jnp.inf, density)
 
 
 def log_mean_exp(log_weights: Float[Array, " n"]) -> Scalar:
-    return log_weights[0] if len(log_weights) == 1 else jax.nn.logsumexp(log_weights) - jnp.log(len(log_weights))
+    return (
+        log_weights[0]
+        if len(log_weights) == 1
+        else jax.nn.logsumexp(log_weights) - jnp.log(len(log_weights))
+    )
 
 
-def log_transition_density(key: PRNGKeyArray, construct: Construct, interval: Interval, samples: int) -> Scalar:
+def log_transition_density(
+    key: PRNGKeyArray, construct: Construct, interval: Interval, samples: int
+) -> Scalar:
     """The log of an unbiased importance-sampling estimate of the end's density."""
     prepared = construct.prepare(interval)
     innovations = normal(key, (*interval.innovation_shape, samples))
-    return log_mean_exp(jax.vmap(lambda u: propose(construct, interval, u, prepared)[1], -1)(innovations))
+    return log_mean_exp(
+        jax.vmap(lambda u: propose(construct, interval, u, prepared)[1], -1)(innovations)
+    )

@@ -52,7 +52,9 @@ class Dataset:
     def nodes_at(self, unit: np.ndarray, time: np.ndarray) -> np.ndarray:
         """Each unit's first node at or after the time."""
         # Complex numbers sort by their real part, and then by their imaginary part.
-        return np.searchsorted(self.unit + 1j * self.time, unit + 1j * (time - 2e-14 * np.abs(time)))
+        return np.searchsorted(
+            self.unit + 1j * self.time, unit + 1j * (time - 2e-14 * np.abs(time))
+        )
 
     def with_step_size(self, size: np.ndarray) -> "Dataset":
         counts = np.where(self.steps > 0, _fewest_steps(self.duration, size), 0)
@@ -86,7 +88,10 @@ def build_dataset(
 ) -> Dataset:
     """The dataset of some or all of a table's rows. `fitted` holds a fit's own covariates."""
     positions = np.arange(len(rows.time)) if positions is None else positions
-    if rows.faults and (faulty := next((p for p in positions if p in rows.faults), None)) is not None:
+    if (
+        rows.faults
+        and (faulty := next((p for p in positions if p in rows.faults), None)) is not None
+    ):
         raise ValueError(f"In {rows.place(faulty)}: {rows.faults[faulty]}.")
     present, units = np.unique(rows.units[positions], return_inverse=True)
     order = np.lexsort((rows.time[positions], units))
@@ -113,9 +118,18 @@ def build_dataset(
     steps = _step_counts(model, layout, unit, node_time)
     known = np.full((len(unit), len(model.states)), np.nan)
     dataset = Dataset(
-        layout, rows.labels[present], unit, node_time, steps, reported, values, known,
-        Forcing(), designs, covariates,
-    )  # fmt: skip
+        layout,
+        rows.labels[present],
+        unit,
+        node_time,
+        steps,
+        reported,
+        values,
+        known,
+        Forcing(),
+        designs,
+        covariates,
+    )
     _fill_known(model, dataset)
     forcing = forcing_at_nodes(model, dataset, numbers, row_nodes, ends, end_nodes)
     return dataclasses.replace(dataset, forcing=forcing)

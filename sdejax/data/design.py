@@ -37,7 +37,9 @@ def formula_columns(formulas: Sequence[str]) -> list[str]:
     return sorted(name for name in names if name.split(".")[0] not in ("contr", "np"))
 
 
-def unit_level(columns: dict[str, np.ndarray], units: np.ndarray, names: Sequence[str]) -> pd.DataFrame:
+def unit_level(
+    columns: dict[str, np.ndarray], units: np.ndarray, names: Sequence[str]
+) -> pd.DataFrame:
     """One row for each unit. A value may be given on just one of the unit's rows."""
     frame = {}
     for name, column in columns.items():
@@ -108,7 +110,9 @@ def _check_rank(formula: str, matrix: np.ndarray, terms: tuple[str, ...]) -> Non
 
 
 def _check_levels(spec: Any, units: pd.DataFrame, fitted: pd.DataFrame) -> None:
-    factors = [factor for factor, (kind, _) in spec.encoder_state.items() if kind.value == "categorical"]
+    factors = [
+        factor for factor, (kind, _) in spec.encoder_state.items() if kind.value == "categorical"
+    ]
     for name in formula_columns(factors):
         if unseen := set(units[name]) - set(fitted[name]):
             raise ValueError(

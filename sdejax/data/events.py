@@ -23,12 +23,16 @@ class InfusionEnds(NamedTuple):
     rate: np.ndarray
 
 
-def _durations(duration: str | float | None, numbers: dict[str, np.ndarray], size: int) -> np.ndarray:
+def _durations(
+    duration: str | float | None, numbers: dict[str, np.ndarray], size: int
+) -> np.ndarray:
     given = numbers[duration] if isinstance(duration, str) else np.full(size, duration or 0.0)
     return np.nan_to_num(given)
 
 
-def infusion_ends(model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray) -> InfusionEnds:
+def infusion_ends(
+    model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray
+) -> InfusionEnds:
     """Each infusion's end needs a node of its own, so that no step straddles it."""
     time, parts = rows.time[positions], [[np.zeros(0, int)] * 5]
     for column, dose in model.doses:
@@ -69,7 +73,9 @@ def forcing_at_nodes(
         ):
             infusion[start:end, state] += rate
     if model.inputs:
-        pairs = [_input(model, dataset, each, numbers[each.column], row_nodes) for each in model.inputs]
+        pairs = [
+            _input(model, dataset, each, numbers[each.column], row_nodes) for each in model.inputs
+        ]
         level, slope = (np.stack(part, axis=1) for part in zip(*pairs, strict=True))
     time = None if level is None else dataset.time
     return Forcing(_kept(model, dataset), bolus, infusion, level, slope, time)  # pyright: ignore
@@ -114,7 +120,9 @@ def _input(
     index, has_value = np.arange(count), ~np.isnan(at_nodes)
     before = np.maximum.accumulate(np.where(has_value, index, 0))
     after = np.minimum.accumulate(np.where(has_value, index, count - 1)[::-1])[::-1]
-    has_before, has_after = (has_value[n] & (dataset.unit[n] == dataset.unit) for n in (before, after))
+    has_before, has_after = (
+        has_value[n] & (dataset.unit[n] == dataset.unit) for n in (before, after)
+    )
 
     extremes = [f.reduceat(at_nodes, dataset.first)[dataset.unit] for f in (np.fmin, np.fmax)]
     covered = has_before & (has_after | (declared.interpolation == "constant"))

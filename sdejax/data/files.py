@@ -56,7 +56,9 @@ def read_file(path: Path, encoding: str | None, sheet: str | int | None) -> Cell
                 rows.append(row)
                 lines.append(reader.line_num)
     except csv.Error as error:
-        raise ValueError(f"{path.name}, line {reader.line_num}: {error}. Check its quotes.") from error
+        raise ValueError(
+            f"{path.name}, line {reader.line_num}: {error}. Check its quotes."
+        ) from error
     return Cells(_under_header(rows, lines, path.name), delimiter)
 
 
@@ -69,7 +71,9 @@ def _decode(content: bytes, encoding: str | None, name: str) -> str:
             return content.decode(candidate).lstrip("\ufeff")
         except UnicodeError:
             continue
-    raise ValueError(f"Cannot decode {name}. Save it as UTF-8, or pass `encoding=` to `read_table`.")
+    raise ValueError(
+        f"Cannot decode {name}. Save it as UTF-8, or pass `encoding=` to `read_table`."
+    )
 
 
 def _reader(text: str, delimiter: str):
@@ -100,7 +104,9 @@ def _sheet_rows(content: bytes, sheet: str | int | None, name: str) -> tuple[lis
     if isinstance(sheet, int) and 0 <= sheet < len(sheets):
         sheet = list(sheets)[sheet]
     if (sheet is None and len(filled) > 1) or (sheet is not None and sheet not in sheets):
-        raise ValueError(f"{name} has the sheets {filled}. Choose one with `read_table(sheet=...)`.")
+        raise ValueError(
+            f"{name} has the sheets {filled}. Choose one with `read_table(sheet=...)`."
+        )
     rows = sheets[filled[0] if sheet is None else sheet].to_numpy().tolist()
     kept = [number for number, row in enumerate(rows) if "".join(row).strip()]
     return [rows[number] for number in kept], [number + 1 for number in kept]

@@ -11,7 +11,14 @@ from ..model.model import Model
 from .design import formula_columns
 from .tables import Table, as_numbers, distinct_cells, load_table, widened
 
-_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7, "year": 365.25}
+_DAYS = {
+    "second": 1 / 86400,
+    "minute": 1 / 1440,
+    "hour": 1 / 24,
+    "day": 1,
+    "week": 7,
+    "year": 365.25,
+}
 
 
 class Layout(NamedTuple):
@@ -119,7 +126,9 @@ def identify(table: Table, name: str, role: str) -> tuple[np.ndarray, np.ndarray
         ids = cells.to_numpy(int if fits else object)[codes]
     codes, labels = pd.factorize(ids, sort=True)
     if (codes < 0).any():
-        raise ValueError(f"{name!r} is missing in {table.place(codes.argmin())}. Every row needs it.")
+        raise ValueError(
+            f"{name!r} is missing in {table.place(codes.argmin())}. Every row needs it."
+        )
     return codes, np.asarray(labels)
 
 
@@ -184,7 +193,10 @@ def _readings(cells: pd.Series) -> Sequence[pd.Series]:
     """The distinct ways in which every cell is a date."""
     days = ("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y")
     readings: list[pd.Series] = []
-    for form in ("ISO8601", *(day + clock for day in days for clock in ("", " %H:%M", " %H:%M:%S"))):
+    for form in (
+        "ISO8601",
+        *(day + clock for day in days for clock in ("", " %H:%M", " %H:%M:%S")),
+    ):
         dates = pd.to_datetime(cells, format=form, errors="coerce")
         if dates.count() == cells.count() and not any(dates.equals(other) for other in readings):
             readings.append(dates)

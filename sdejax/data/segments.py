@@ -90,8 +90,13 @@ def timeline(dataset: Dataset) -> Intervals:
     previous = np.arange(len(real)) - real
     forcing = _only_jumps_at(_take(dataset.forcing, previous), real)
     return Intervals(
-        dataset.time[previous], dataset.duration, dataset.steps, forcing, observed, dataset.known  # pyright: ignore
-    )  # fmt: skip
+        dataset.time[previous],
+        dataset.duration,
+        dataset.steps,
+        forcing,
+        observed,
+        dataset.known,  # pyright: ignore
+    )
 
 
 def covariates(dataset: Dataset) -> Covariates:
@@ -163,4 +168,6 @@ def fine_grid(intervals: Intervals, stride: int, length: int | None = None) -> G
     dt = flat.duration[row] / np.maximum(count, 1)
     ends = np.maximum(np.cumsum(room if stride else steps, axis=1) - 1, 0)
     forcing = _only_jumps_at(_take(flat.forcing, row), index == 0)
-    return Grid(flat.time[row] + np.minimum(index, count) * dt, dt * (index < count), forcing, ends, stride)  # pyright: ignore
+    return Grid(
+        flat.time[row] + np.minimum(index, count) * dt, dt * (index < count), forcing, ends, stride
+    )  # pyright: ignore

@@ -30,7 +30,9 @@ class Approximation(Protocol):
     @property
     def has_hidden_states(self) -> bool: ...
     def first_reference(self, point: Point) -> Any: ...
-    def approximate(self, point: Point, reference: Any, move: Array, feedback: Array) -> tuple[Array, Any]: ...
+    def approximate(
+        self, point: Point, reference: Any, move: Array, feedback: Array
+    ) -> tuple[Array, Any]: ...
 
 
 class Evaluation(NamedTuple):
@@ -43,11 +45,21 @@ class Evaluation(NamedTuple):
 
     @property
     def total(self) -> np.ndarray:
-        return np.nan_to_num(self.common + self.units.sum(-1, dtype=float), nan=-np.inf, neginf=-np.inf)
+        return np.nan_to_num(
+            self.common + self.units.sum(-1, dtype=float), nan=-np.inf, neginf=-np.inf
+        )
 
 
-def _evaluate(move: Array, with_prior: Array, approximation: Approximation, *by_start: Any) -> Evaluation:
-    def one(approximation: Approximation, point: Point, information: Array, reference: Any, feedback: Array) -> Evaluation:
+def _evaluate(
+    move: Array, with_prior: Array, approximation: Approximation, *by_start: Any
+) -> Evaluation:
+    def one(
+        approximation: Approximation,
+        point: Point,
+        information: Array,
+        reference: Any,
+        feedback: Array,
+    ) -> Evaluation:
         problem = approximation.problem
 
         def objective(point: Point) -> tuple[Array, Evaluation]:
@@ -65,7 +77,9 @@ def _evaluate(move: Array, with_prior: Array, approximation: Approximation, *by_
         gradient, evaluation = jax.grad(objective, has_aux=True)(point)
         return evaluation._replace(gradient=gradient)
 
-    return vmap(lambda own, *rest: vmap(lambda *start: one(own, *start))(*rest))(approximation, *by_start)
+    return vmap(lambda own, *rest: vmap(lambda *start: one(own, *start))(*rest))(
+        approximation, *by_start
+    )
 
 
 def where(condition: np.ndarray, chosen: Any, other: Any) -> Any:
@@ -93,13 +107,20 @@ class Ascent:
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> Evaluation:
         reference = self.reference if reference is None else reference
-        by_series = (self.approximation, *as_working((point, self.information)), reference, as_working(self.feedback))
+        by_series = (
+            self.approximation,
+            *as_working((point, self.information)),
+            reference,
+            as_working(self.feedback),
+        )
         return spread(_evaluate, (np.asarray(move), np.asarray(self.with_prior)), by_series)
 
     @property
     def floor(self) -> Point:
         """No direction is taken to be much flatter than its prior."""
-        common, effects = (0.05 / np.maximum(newton.finite(part), 1e-100) ** 2 for part in self.spread)
+        common, effects = (
+            0.05 / np.maximum(newton.finite(part), 1e-100) ** 2 for part in self.spread
+        )
         return Point(common * (1.0 if self.with_prior else 1e-6), effects)
 
     def move_reference(self, share: float) -> Evaluation:
@@ -112,7 +133,9 @@ class Ascent:
         self.reference = where(usable, moved, self.reference)
         return where(usable, after, before)
 
-    def curvature(self, here: Evaluation, last: newton.Curvature | None) -> tuple[newton.Curvature, Any]:
+    def curvature(
+        self, here: Evaluation, last: newton.Curvature | None
+    ) -> tuple[newton.Curvature, Any]:
         """By differences of gradients, a small part of a standard deviation apart."""
         share, smallest = (3e-3, 1e-8) if is_double() else (0.1, 1e-4)
         steps = [smallest * 30 * np.maximum(np.abs(part), 1e-2) for part in self.point]
@@ -123,7 +146,9 @@ class Ascent:
 
         def slopes(evaluation: Evaluation) -> tuple[np.ndarray, ...]:
             parts = (*evaluation.gradient, evaluation.score)
-            return tuple(where(np.isfinite(evaluation.total), part, np.nan * part) for part in parts)
+            return tuple(
+                where(np.isfinite(evaluation.total), part, np.nan * part) for part in parts
+            )
 
         by_common, by_effects = newton.differences(
             lambda point: slopes(self.evaluate(point)), self.point, slopes(here), Point(*steps)
@@ -143,8 +168,13 @@ class Ascent:
             common, own, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
             common = np.clip(common, -self.reach.common, self.reach.common)
             follow = -newton.times(coupling, common[..., None, :])
-            moves = [np.clip(own * share + follow, -self.reach.effects, self.reach.effects) for share in (1, 0.1)]
-            trials = [as_working(Point(start.common + common, start.effects + move)) for move in moves]
+            moves = [
+                np.clip(own * share + follow, -self.reach.effects, self.reach.effects)
+                for share in (1, 0.1)
+            ]
+            trials = [
+                as_working(Point(start.common + common, start.effects + move)) for move in moves
+            ]
             trial, there = trials[0], self.evaluate(trials[0])
             if own.size:  # one awkward unit must not hold back the others
                 cautious = self.evaluate(trials[1])
@@ -181,7 +211,9 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
         totals.append(here.total)
         change = np.abs(totals[-1] - totals[-3]) if len(totals) > 2 else np.inf
         behind = totals[-1].max(1, keepdims=True) - totals[-1]
-        hopeless = (behind > 5) & (len(totals) > 30) | (behind > 20 * change + 10) & (len(totals) > 12)
+        hopeless = (behind > 5) & (len(totals) > 30) | (behind > 20 * change + 10) & (
+            len(totals) > 12
+        )
         settled = ((change < tolerance) | hopeless | np.isinf(totals[-1])).all(1)
         # In a batch, a few awkward series are left for warm-up to finish.
         done = settled.mean() >= 1 - 3e-3 * len(totals) or len(totals) == rounds
@@ -196,5 +228,3 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
             ascent.refresh_information(curvature, here)
         else:
             ascent.step(here, curvature, damping)
-
-

@@ -46,12 +46,16 @@ class Batch:
     def blocks(self, dataset: Dataset, *, cut: bool = True) -> Blocks:
         """Unless `cut`, each unit is one segment, even where its whole state is observed."""
         longest = max(int(np.bincount(dataset.unit).max()) - 1, 1)
-        return as_working(segments(dataset, self.padding.rows if self.padding else None if cut else longest))
+        return as_working(
+            segments(dataset, self.padding.rows if self.padding else None if cut else longest)
+        )
 
     @property
     def most_steps(self) -> int:
         """In one interval."""
-        return self.padding.most_steps if self.padding else max(int(self.datasets[0].steps.max()), 1)
+        return (
+            self.padding.most_steps if self.padding else max(int(self.datasets[0].steps.max()), 1)
+        )
 
     @property
     def has_equal_steps(self) -> bool:
@@ -73,7 +77,9 @@ def start_values(
 ) -> dict[str, np.ndarray]:
     """`init`, checked. A state's values are those at the table's times."""
     init, rows = init or {}, int(dataset.reported.sum())
-    states = {name: np.ravel(np.asarray(init[name], float)) for name in model.states if name in init}
+    states = {
+        name: np.ravel(np.asarray(init[name], float)) for name in model.states if name in init
+    }
     for name, values in states.items():
         if len(values) not in (1, rows):
             raise ValueError(f"`init[{name!r}]` needs 1 or {rows} values, not {len(values)}.")

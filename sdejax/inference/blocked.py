@@ -13,18 +13,17 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._numerics.runtime import as_working, call, vmap
 from ..bridges.constructs import construct_named
+from ..data.segments import timeline
 from ..kernels import pseudo_marginal
 from ..kernels.pseudo_marginal import PseudoMarginalState
 from ..likelihoods.bridged import Bridging, Nodes
 from ..likelihoods.problem import Point, Problem
 from ..likelihoods.whitening import EffectsGuide
-from ..data.segments import timeline
 from ..results.diagnostics import ess_bulk
 from . import newton
 from .batch import Batch
@@ -52,18 +51,30 @@ class Blocked(Sampler):
         standard, log_jacobian = self.guide.standardise(self.problem, point)
 
         def total(point: Point, log_jacobian: Array, aux: tuple) -> tuple[Scalar, tuple]:
-            return total_log_prior(self.problem, point) + jnp.sum(log_jacobian + aux[0]), (point, aux)
+            return total_log_prior(self.problem, point) + jnp.sum(log_jacobian + aux[0]), (
+                point,
+                aux,
+            )
 
         def logdensity(common: Array, noise: Any) -> tuple[Scalar, tuple]:
             point, log_jacobian = self.guide.place(self.problem, common, standard)
             return total(point, log_jacobian, estimate(point, noise))
 
         start = PseudoMarginalState(point.common, noise, *total(point, log_jacobian, aux))
-        moved, info = pseudo_marginal.build_kernel()(key, start, logdensity, self.scale * self.root, rho)
+        moved, info = pseudo_marginal.build_kernel()(
+            key, start, logdensity, self.scale * self.root, rho
+        )
         return moved.aux[0], moved.noise, moved.aux[1], info
 
     def walk_effects(
-        self, key: PRNGKeyArray, point: Point, noise: Any, aux: tuple, estimate: Callable, rho: Any, owners: Any
+        self,
+        key: PRNGKeyArray,
+        point: Point,
+        noise: Any,
+        aux: tuple,
+        estimate: Callable,
+        rho: Any,
+        owners: Any,
     ) -> tuple[Point, Any, tuple, Any]:
         def total(effects: Array, aux: tuple) -> tuple[Array, tuple]:
             return self.problem.log_prior(Point(point.common, effects))[1] + aux[0], aux
@@ -122,12 +133,19 @@ def first_points(batch: Batch, mode: Mode, chains: int) -> Point:
 def bridging(batch: Batch, construct: Any, known_end: bool) -> Bridging:
     chosen = construct_named(construct, known_end)
     stacked = jax.tree.map(lambda x: np.full(len(batch), x) if isinstance(x, float) else x, chosen)
-    return as_working(Bridging(stacked, batch.most_steps, batch.has_equal_steps, bool(len(batch.model.exact))))
+    return as_working(
+        Bridging(stacked, batch.most_steps, batch.has_equal_steps, bool(len(batch.model.exact)))
+    )
 
 
 def nodes_of(batch: Batch) -> Nodes:
     def one(problem: Problem, data: Any) -> Nodes:
-        return Nodes(problem, as_working(timeline(data)), data.unit, np.isin(np.arange(len(data.unit)), data.first))  # pyright: ignore
+        return Nodes(
+            problem,
+            as_working(timeline(data)),
+            data.unit,
+            np.isin(np.arange(len(data.unit)), data.first),
+        )  # pyright: ignore
 
     return batch.stack(one)
 
@@ -179,7 +197,9 @@ def _begin(chains: Chains) -> None:
     lost, series = dead.any(2), np.arange(len(dead))[:, None]
     donor = np.where(lost, lost.argmin(1)[:, None], np.arange(lost.shape[1]))
     chains.states = jax.tree.map(lambda part: part[series, donor], chains.states)
-    chains.faults = {int(i): int(dead[i, 0].argmax()) for i in np.flatnonzero(lost.all(1))} | chains.faults
+    chains.faults = {
+        int(i): int(dead[i, 0].argmax()) for i in np.flatnonzero(lost.all(1))
+    } | chains.faults
 
 
 def _window(rounds: int, chains: Chains) -> None:
@@ -187,15 +207,25 @@ def _window(rounds: int, chains: Chains) -> None:
     sampler: Any = chains.sampler
     record = _run_adapting(chains, rounds, 0.5)
     common = newton.finite(record.draw.point.common)
-    flat, size = common.reshape(len(common), common.shape[1] * common.shape[2], -1), common.shape[-1]
+    flat, size = (
+        common.reshape(len(common), common.shape[1] * common.shape[2], -1),
+        common.shape[-1],
+    )
     if size:
         ess = np.median(np.nan_to_num(ess_bulk(np.moveaxis(common, -1, 1))), axis=1)[:, None, None]
         centred, weight = flat - flat.mean(1, keepdims=True), ess / (ess + 10 * size)
         covariance = weight * newton.transposed(centred) @ centred / flat.shape[1]
         covariance += (1 - weight) * sampler.root @ newton.transposed(sampler.root)
         width = np.sqrt(newton.diagonal(covariance))
-        root = width[..., None] * np.linalg.cholesky(covariance / newton.outer(width) + 1e-12 * np.eye(size))
-        chains.tune(root=root, conditionals=dataclasses.replace(sampler.conditionals, centre=flat.mean(1), width=width))
+        root = width[..., None] * np.linalg.cholesky(
+            covariance / newton.outer(width) + 1e-12 * np.eye(size)
+        )
+        chains.tune(
+            root=root,
+            conditionals=dataclasses.replace(
+                sampler.conditionals, centre=flat.mean(1), width=width
+            ),
+        )
     chains.choose_thinning(record, _WORTH, most=min(6 * chains.thin, 500))
 
 
@@ -204,4 +234,8 @@ def _finish(rounds: int, chains: Chains) -> None:
 
 
 def warm_up(rounds: tuple[int, ...] = (4, 6, 10, 10)) -> Sequence[Stage]:
-    return [_begin, *(functools.partial(_window, count) for count in rounds[:-1]), functools.partial(_finish, rounds[-1])]
+    return [
+        _begin,
+        *(functools.partial(_window, count) for count in rounds[:-1]),
+        functools.partial(_finish, rounds[-1]),
+    ]

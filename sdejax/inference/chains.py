@@ -29,18 +29,28 @@ class Record(NamedTuple):
 
 
 def _advance(
-    capacity: int, first: Array, count: Array, thin: Array, sampler: Sampler, states: Any, seeds: Array
+    capacity: int,
+    first: Array,
+    count: Array,
+    thin: Array,
+    sampler: Sampler,
+    states: Any,
+    seeds: Array,
 ) -> tuple[Any, Record]:
     def each_chain(function: Callable[..., Any], states: Any, iteration: Array) -> Any:
         # A key depends on the chain and the iteration alone, not on how the work is divided.
         def one(sampler: Sampler, state: Any, seed: Array) -> Any:
             return function(sampler, jr.fold_in(key_from(seed), iteration), state)
 
-        return vmap(lambda own, *rest: vmap(lambda *chain: one(own, *chain))(*rest))(sampler, states, seeds)
+        return vmap(lambda own, *rest: vmap(lambda *chain: one(own, *chain))(*rest))(
+            sampler, states, seeds
+        )
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def move(states: Any, iteration: Array) -> tuple[Any, dict[str, Array]]:
-        states, statistics = each_chain(lambda s, key, state: s.step(key, state), states, 2 * iteration)
+        states, statistics = each_chain(
+            lambda s, key, state: s.step(key, state), states, 2 * iteration
+        )
         return states, {name: jnp.asarray(value, float) for name, value in statistics.items()}
 
     @jax.jit
@@ -62,7 +72,9 @@ def _advance(
             return states, jax.tree.map(lambda total, term: total + term / thin, carry[1], new)
 
         begin = first + index * thin
-        states, means = jax.lax.fori_loop(begin, begin + thin, repeat, (carry[0], zeros(statistics)))
+        states, means = jax.lax.fori_loop(
+            begin, begin + thin, repeat, (carry[0], zeros(statistics))
+        )
         record = Record(*look(states, begin), means)
         return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
 
@@ -89,14 +101,20 @@ class Chains:
     def capacity(self) -> int:
         """The most draws that one call returns."""
         problem = self.sampler.problem
-        numbers = self.nodes * len(problem.model.states) + 4 * problem.units * problem.structure.size(True)
+        numbers = self.nodes * len(
+            problem.model.states
+        ) + 4 * problem.units * problem.structure.size(True)
         return int(np.clip(_CHUNK_BYTES / (4 * self.seeds.size * numbers), 1, 100))
 
     def advance(self, count: int, thin: int | None = None) -> Record:
         """Make at most `capacity` draws."""
         thin = thin or self.thin
         counters = tuple(np.asarray(n, np.uint32) for n in (self.iteration, count, thin))
-        shared, divided, axis = (self.capacity, *counters), (self.sampler, self.states, self.seeds), 0
+        shared, divided, axis = (
+            (self.capacity, *counters),
+            (self.sampler, self.states, self.seeds),
+            0,
+        )
         if len(self.seeds) == 1:
             shared, divided, axis = (*shared, self.sampler), divided[1:], 1
         if axis and self.seeds.shape[1] < jax.device_count() <= self.sampler.problem.units:
@@ -113,13 +131,17 @@ class Chains:
             record = self.advance(min(self.capacity, count - done), thin)
             states = record.draw.states
             if states is not None:
-                states = states[:, :, :, 1 :: max(1, self.nodes // 24)].reshape(*states.shape[:3], -1)
+                states = states[:, :, :, 1 :: max(1, self.nodes // 24)].reshape(
+                    *states.shape[:3], -1
+                )
             records.append(record._replace(draw=record.draw._replace(states=states), values={}))
         return joined(records)
 
     def tune(self, **changes: Any) -> None:
         names, values = tuple(changes), tuple(as_working(list(changes.values())))
-        self.sampler = eqx.tree_at(lambda s: tuple(getattr(s, n) for n in names), self.sampler, values)
+        self.sampler = eqx.tree_at(
+            lambda s: tuple(getattr(s, n) for n in names), self.sampler, values
+        )
 
     def choose_thinning(self, record: Record, worth: float, most: int) -> None:
         """Thin until a draw is worth `worth` independent ones, for the slowest quantity."""
@@ -131,7 +153,9 @@ class Chains:
                 draws, size = np.moveaxis(draws[:32], -1, 1), draws.shape[1] * draws.shape[2]
                 fixed = np.ptp(draws, axis=(2, 3)) <= 1e3 * np.spacing(np.abs(draws[..., 0, 0]))
                 ess = np.where(fixed, size, np.nan_to_num(ess_bulk(draws), nan=1.0))
-                ess = np.sqrt(ess.min(1) * np.quantile(ess, 0.2, axis=1))  # the least of many is too low
+                ess = np.sqrt(
+                    ess.min(1) * np.quantile(ess, 0.2, axis=1)
+                )  # the least of many is too low
                 shares.append(np.median(ess) / size)
         if shares:
             self.thin = int(np.clip(np.ceil(self.thin * worth / min(shares)), 1, most))

@@ -73,7 +73,9 @@ class Checkpoint:
         self._behaviour = call(_behaviour, build_problem(batch.model, dataset, batch.structure))
         if self._stored is not None:
             header, arrays = self._stored
-            other = [key for key, value in self._identity.items() if header["identity"][key] != value]
+            other = [
+                key for key, value in self._identity.items() if header["identity"][key] != value
+            ]
             if other or not np.allclose(arrays["behaviour"], self._behaviour, rtol=1e-5, atol=0):
                 raise ValueError(
                     f"The checkpoint {str(self.path)!r} is from a fit with another "
@@ -86,13 +88,23 @@ class Checkpoint:
                 arrays = dict(archive)
             header = json.loads(str(arrays.pop("header")))
             version = header["format_version"]
-        except (zipfile.BadZipFile, EOFError, KeyError, OSError, TypeError, ValueError, NotImplementedError) as error:
+        except (
+            zipfile.BadZipFile,
+            EOFError,
+            KeyError,
+            OSError,
+            TypeError,
+            ValueError,
+            NotImplementedError,
+        ) as error:
             raise ValueError(
                 f"{str(self.path)!r} is damaged, or is not a checkpoint. Name a new file, or delete "
                 "it to start again."
             ) from error
         if version > FORMAT_VERSION:
-            raise ValueError(f"{str(self.path)!r} has format version {version}. Upgrade sdejax to resume it.")
+            raise ValueError(
+                f"{str(self.path)!r} has format version {version}. Upgrade sdejax to resume it."
+            )
         return header, arrays
 
     def resume(self, run: Run) -> Run:
@@ -101,15 +113,25 @@ class Checkpoint:
             return run
         (header, arrays), self._stored = self._stored, None
         structure = jax.tree.structure({"sampler": run.chains.sampler, "states": run.chains.states})
-        parts = jax.tree.unflatten(structure, [arrays.get(name, leaf) for name, leaf in _leaves(run)])
-        chains = dataclasses.replace(run.chains, **parts, iteration=header["iteration"], thin=header["thin"])
+        parts = jax.tree.unflatten(
+            structure, [arrays.get(name, leaf) for name, leaf in _leaves(run)]
+        )
+        chains = dataclasses.replace(
+            run.chains, **parts, iteration=header["iteration"], thin=header["thin"]
+        )
         chunk = {
-            group: {name.split(":", 1)[1]: value for name, value in arrays.items() if name.startswith(f"{group}:")}
+            group: {
+                name.split(":", 1)[1]: value
+                for name, value in arrays.items()
+                if name.startswith(f"{group}:")
+            }
             for group in ("values", "states", "statistics")
         }
         timings = {name: seconds + header["timings"][name] for name, seconds in run.timings.items()}
         chunks = (chunk,) if chunk["statistics"] else ()
-        return dataclasses.replace(run, chains=chains, timings=timings, stage=header["stage"], chunks=chunks)
+        return dataclasses.replace(
+            run, chains=chains, timings=timings, stage=header["stage"], chunks=chunks
+        )
 
     def save(self, run: Run, *, force: bool = False) -> None:
         """Unless forced, write only so often that it takes a twentieth of the time."""
@@ -124,7 +146,11 @@ class Checkpoint:
             "thin": run.chains.thin,
             "timings": run.timings,
         }
-        arrays = {name: leaf for name, leaf in _leaves(run) if eqx.is_array(leaf) and ".problem." not in name}
+        arrays = {
+            name: leaf
+            for name, leaf in _leaves(run)
+            if eqx.is_array(leaf) and ".problem." not in name
+        }
         for group, variables in run.collected().items() if run.chunks else ():
             arrays |= {f"{group}:{name}": value for name, value in variables.items()}
 

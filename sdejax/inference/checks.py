@@ -22,7 +22,9 @@ from .importance import integrate
 from .search import find_mode
 
 
-def refine(result: Fit | Estimate, *, factor: int = 2, seed: int = 1, progress: bool = True) -> pd.DataFrame:
+def refine(
+    result: Fit | Estimate, *, factor: int = 2, seed: int = 1, progress: bool = True
+) -> pd.DataFrame:
     """Fit again with `factor` times the steps, and warn if that moves the answer.
 
     For each parameter the table has both means or estimates, the `shift` between them and its Monte
@@ -34,20 +36,41 @@ def refine(result: Fit | Estimate, *, factor: int = 2, seed: int = 1, progress: 
     if not isinstance(factor, int) or factor < 2:
         raise ValueError(f"`factor` must be a whole number, 2 or more, not {factor!r}.")
     if result.method in ("lna", "lnaa", "lnam", "rrtr"):
-        raise ValueError(f"The method {result.method!r} has no Euler grid. Compare it with a fit by 'hmc'.")
+        raise ValueError(
+            f"The method {result.method!r} has no Euler grid. Compare it with a fit by 'hmc'."
+        )
     layout = result._layout
-    layout = layout._replace(substeps=layout.substeps * factor, max_step=layout.max_step and layout.max_step / factor)
-    options: dict[str, Any] = {**layout._asdict(), "precision": result._details["precision"], "seed": seed, "progress": progress}
+    layout = layout._replace(
+        substeps=layout.substeps * factor, max_step=layout.max_step and layout.max_step / factor
+    )
+    options: dict[str, Any] = {
+        **layout._asdict(),
+        "precision": result._details["precision"],
+        "seed": seed,
+        "progress": progress,
+    }
     coarse = result.summary()
     if isinstance(result, Fit):
-        method, sizes = result._run.run.method if result._run else result.method, result.posterior.sizes
-        fine = run_fit(result._model(), result._table, method=method, chains=sizes["chain"], draws=sizes["draw"], **options).summary()
+        method, sizes = (
+            result._run.run.method if result._run else result.method,
+            result.posterior.sizes,
+        )
+        fine = run_fit(
+            result._model(),
+            result._table,
+            method=method,
+            chains=sizes["chain"],
+            draws=sizes["draw"],
+            **options,
+        ).summary()
         centre, spread, error = "mean", "sd", np.sqrt(1 / coarse["ess_bulk"] + 1 / fine["ess_bulk"])
     else:
         fine = estimate(result._model(), result._table, method=result.method, **options).summary()
         centre, spread, error = "estimate", "se", 0.1 * (result.method != "laplace")
     shift = (fine[centre] - coarse[centre]) / fine[spread]
-    table = pd.DataFrame({"coarse": coarse[centre], "fine": fine[centre], "shift": shift, "error": error}).reindex(coarse.index)
+    table = pd.DataFrame(
+        {"coarse": coarse[centre], "fine": fine[centre], "shift": shift, "error": error}
+    ).reindex(coarse.index)
     table["moved"] = table["shift"].abs() > 0.2 + 3 * table["error"]
     if table["moved"].any():
         name = table["shift"].abs().idxmax()
@@ -80,16 +103,34 @@ def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.Data
         model, dataset, structure = fit._fitted()
         names = [slot.name for slot in structure.slots if not slot.per_unit]
         if not names:
-            raise ValueError("The model has no parameter that is common to all units, so there is nothing to leave a unit out of.")
+            raise ValueError(
+                "The model has no parameter that is common to all units, so there is nothing to leave a unit out of."
+            )
         values = {name: np.concatenate(posterior[label(name)].to_numpy()) for name in names}
-        batch = Batch(model, structure, [dataset], {name: own[0] for name, own in values.items()}, seed)
+        batch = Batch(
+            model, structure, [dataset], {name: own[0] for name, own in values.items()}, seed
+        )
         guided = batch.guided()
         mode = find_mode(batch, guided)
-        commons = call(_commons, *map_arrays(lambda part: part[0], (guided.problem, mode.point)), as_working(values))
+        commons = call(
+            _commons,
+            *map_arrays(lambda part: part[0], (guided.problem, mode.point)),
+            as_working(values),
+        )
         paths = GuidedPaths(guided, mode.reference)
-        found = [integrate(paths, mode.guide, common, seed + i, budget=400 * paths.work)[:2] for i, common in enumerate(commons)]
+        found = [
+            integrate(paths, mode.guide, common, seed + i, budget=400 * paths.work)[:2]
+            for i, common in enumerate(commons)
+        ]
     unit = label(dataset.layout.unit or "unit")
     axes = {"chain": posterior["chain"], "draw": posterior["draw"], unit: plain(dataset.labels)}
-    value, variance = (xr.DataArray(np.reshape(part, (sizes["chain"], count, -1)), axes, list(axes)) for part in zip(*found, strict=True))
-    groups = {"posterior": posterior, "log_likelihood": xr.Dataset({"marginal": value}), "sample_stats": xr.Dataset({"log_likelihood_error": variance**0.5})}
+    value, variance = (
+        xr.DataArray(np.reshape(part, (sizes["chain"], count, -1)), axes, list(axes))
+        for part in zip(*found, strict=True)
+    )
+    groups = {
+        "posterior": posterior,
+        "log_likelihood": xr.Dataset({"marginal": value}),
+        "sample_stats": xr.Dataset({"log_likelihood_error": variance**0.5}),
+    }
     return xr.DataTree.from_dict(groups)

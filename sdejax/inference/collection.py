@@ -16,19 +16,39 @@ _COLUMNS = ("mean", "sd", "lower", "upper", "ess_bulk", "r_hat")
 
 
 class Collection:
-    def __init__(self, batch: Batch, by: str, labels: np.ndarray, datasets: dict[int, Dataset], keep: str, shape: tuple[int, int], ess: float):
+    def __init__(
+        self,
+        batch: Batch,
+        by: str,
+        labels: np.ndarray,
+        datasets: dict[int, Dataset],
+        keep: str,
+        shape: tuple[int, int],
+        ess: float,
+    ):
         self.batch, self.by, self.labels, self.datasets, self.ess = batch, by, labels, datasets, ess
         self.slots = sorted(batch.structure.slots, key=lambda slot: slot.per_unit)
         self.fitted, self.doubtful = np.zeros((2, len(labels)), bool)
         self.undefined = np.zeros(len(labels))
         self.flags = np.full(len(labels), "The run was interrupted before its turn.", object)
-        self.numbers: dict[int, np.ndarray] = {}  # a row for each entry, and a column for each statistic
+        self.numbers: dict[
+            int, np.ndarray
+        ] = {}  # a row for each entry, and a column for each statistic
         self._names: dict[tuple, list[str]] = {}
         units = max(len(data.labels) for data in datasets.values())
-        shapes = {slot.name: (units,) * slot.per_unit + slot.shape for slot in self.slots if keep != "summary"}
+        shapes = {
+            slot.name: (units,) * slot.per_unit + slot.shape
+            for slot in self.slots
+            if keep != "summary"
+        }
         if keep == "all":
-            shapes |= dict.fromkeys(batch.model.states, (max(data.reported.sum() for data in datasets.values()),))
-        self.draws = {name: np.full((len(labels), *shape, *own), np.nan, float_type()) for name, own in shapes.items()}
+            shapes |= dict.fromkeys(
+                batch.model.states, (max(data.reported.sum() for data in datasets.values()),)
+            )
+        self.draws = {
+            name: np.full((len(labels), *shape, *own), np.nan, float_type())
+            for name, own in shapes.items()
+        }
 
     def fail(self, series: int, reason: str) -> None:
         if not self.fitted[series]:
@@ -38,16 +58,22 @@ class Collection:
         data = self.datasets.get(series, self.batch.datasets[0])
         key = tuple(data.labels)
         if key not in self._names:
-            values = {slot.name: np.zeros((len(key),) * slot.per_unit + slot.shape) for slot in self.slots}
+            values = {
+                slot.name: np.zeros((len(key),) * slot.per_unit + slot.shape) for slot in self.slots
+            }
             variables = parameter_variables(self.slots, data, values, ())
-            self._names[key] = [entry for name, v in variables.items() for entry in flattened(v, name, 0)[0]]
+            self._names[key] = [
+                entry for name, v in variables.items() for entry in flattened(v, name, 0)[0]
+            ]
         return self._names[key]
 
     def add(self, block: np.ndarray, run: Run) -> int:
         """Take in a finished run, and count the series that need no other."""
         kept = run.collected()
         parts = [kept["values"][slot.name][: len(block)] for slot in self.slots]
-        flat = np.concatenate([np.moveaxis(part.reshape(*part.shape[:3], -1), -1, 1) for part in parts], axis=1)
+        flat = np.concatenate(
+            [np.moveaxis(part.reshape(*part.shape[:3], -1), -1, 1) for part in parts], axis=1
+        )
         statistics = summarise(flat, 0.95)
         numbers = np.stack([statistics[name] for name in _COLUMNS], axis=-1)
         varies = np.ptp(flat, axis=(2, 3)) > 8 * np.spacing(np.abs(flat[..., 0, 0]))
@@ -66,14 +92,21 @@ class Collection:
                 else:
                     own = data.known[data.reported, self.batch.model.states.index(name)][None, None]
                     if name in kept["states"]:
-                        own = np.where(np.isnan(own), kept["states"][name][position][..., np.flatnonzero(data.reported)], own)
+                        own = np.where(
+                            np.isnan(own),
+                            kept["states"][name][position][..., np.flatnonzero(data.reported)],
+                            own,
+                        )
                 store[(series, slice(None), slice(None), *map(slice, own.shape[2:]))] = own
         return int((~self.doubtful[block]).sum())
 
     def _flag(self, series: int, numbers: np.ndarray, varies: np.ndarray) -> str:
         if not varies.any():
             return "Not converged: the chains never moved."
-        ess, r_hat = np.where(varies, np.nan_to_num(numbers[:, 4]), np.inf), np.where(varies, numbers[:, 5], 1.0)
+        ess, r_hat = (
+            np.where(varies, np.nan_to_num(numbers[:, 4]), np.inf),
+            np.where(varies, numbers[:, 5], 1.0),
+        )
         if ess.min() > self.ess and r_hat.max() < 1.05:
             return ""
         worst = ess.argmin() if ess.min() <= self.ess else r_hat.argmax()
@@ -89,11 +122,21 @@ class Collection:
 
     def groups(self) -> dict[str, xr.Dataset]:
         entries = [self.entries(series) for series in range(len(self.labels))]
-        numbers = [self.numbers.get(series, np.full((len(own), len(_COLUMNS)), np.nan)) for series, own in enumerate(entries)]
+        numbers = [
+            self.numbers.get(series, np.full((len(own), len(_COLUMNS)), np.nan))
+            for series, own in enumerate(entries)
+        ]
         summary = pd.DataFrame(np.concatenate(numbers), columns=pd.Index(_COLUMNS))
         summary.insert(0, "parameter", np.concatenate(entries))
         summary.insert(0, self.by, np.repeat(self.labels, list(map(len, entries))))
-        series = pd.DataFrame({self.by: self.labels, "fitted": self.fitted, "flag": self.flags, "undefined": self.undefined})
+        series = pd.DataFrame(
+            {
+                self.by: self.labels,
+                "fitted": self.fitted,
+                "flag": self.flags,
+                "undefined": self.undefined,
+            }
+        )
         groups = {"summary": frame_to_dataset(summary), "series": frame_to_dataset(series)}
         return groups | ({"posterior": self._posterior()} if self.draws else {})
 
@@ -103,6 +146,13 @@ class Collection:
         draws = {name: np.moveaxis(store, 0, 2) for name, store in self.draws.items()}
         widest = max(self.datasets.values(), key=lambda data: len(data.labels))
         variables = parameter_variables(self.slots, widest, draws, leading)
-        variables |= {label(name): xr.DataArray(draws[name], dims=(*leading, "row")) for name in self.batch.model.states if name in draws}
+        variables |= {
+            label(name): xr.DataArray(draws[name], dims=(*leading, "row"))
+            for name in self.batch.model.states
+            if name in draws
+        }
         posterior = xr.Dataset(variables).drop_vars(label(widest.layout.unit), errors="ignore")
-        return posterior.assign_coords({leading[2]: plain(self.labels)} | {dim: np.arange(posterior.sizes[dim]) for dim in leading[:2]})
+        return posterior.assign_coords(
+            {leading[2]: plain(self.labels)}
+            | {dim: np.arange(posterior.sizes[dim]) for dim in leading[:2]}
+        )

@@ -28,7 +28,10 @@ def _dependence(problem: Problem, point: Point) -> Array:
     def acted_on(common: Array) -> list[Array]:
         def parts(resolved: Resolved) -> list[Array]:
             groups = (resolved.unit.laws, (resolved.unit.sde, resolved.unit.start))
-            leaves = [[x.ravel() for x in jax.tree.leaves(group) if eqx.is_inexact_array(x)] for group in groups]
+            leaves = [
+                [x.ravel() for x in jax.tree.leaves(group) if eqx.is_inexact_array(x)]
+                for group in groups
+            ]
             return [jnp.concatenate([jnp.zeros(1), *group]) for group in leaves]
 
         return problem.per_unit(parts, point._replace(common=common))
@@ -65,7 +68,11 @@ class Conditionals(eqx.Module):
     indices: tuple[int, ...] = eqx.field(static=True)
 
     def sweep(
-        self, key: PRNGKeyArray, values: Array, logdensity: Array, conditional: Callable[[Array, Array, Array], Callable]
+        self,
+        key: PRNGKeyArray,
+        values: Array,
+        logdensity: Array,
+        conditional: Callable[[Array, Array, Array], Callable],
     ) -> tuple[Array, Array]:
         """`conditional(values, logdensity, index)` gives the log density as a function of all values."""
 
@@ -73,10 +80,13 @@ class Conditionals(eqx.Module):
             (values, logdensity), (key, index, family) = carry, inputs
             density = conditional(values, logdensity, index)
             state, _ = conjugate.build_kernel()(
-                key, conjugate.ConjugateState(values[..., index], logdensity),
+                key,
+                conjugate.ConjugateState(values[..., index], logdensity),
                 lambda value: density(values.at[..., index].set(value)),
-                family, self.centre[..., index], self.width[..., index],
-            )  # fmt: skip
+                family,
+                self.centre[..., index],
+                self.width[..., index],
+            )
             return (values.at[..., index].set(state.position), state.logdensity), None
 
         if not self.indices:
@@ -87,15 +97,24 @@ class Conditionals(eqx.Module):
 
 def _misfits(has_jacobian: bool, centre: Array, width: Array, values: Array) -> Array:
     def one(family: Array) -> Array:
-        law = conjugate.fit_conditional(family, centre, width, values[:3], has_jacobian=has_jacobian)
-        errors = [law.log_density(centre + _PROBES[i] * width) - (values[i] - values[1]) for i in (3, 4)]
+        law = conjugate.fit_conditional(
+            family, centre, width, values[:3], has_jacobian=has_jacobian
+        )
+        errors = [
+            law.log_density(centre + _PROBES[i] * width) - (values[i] - values[1]) for i in (3, 4)
+        ]
         return jnp.nan_to_num(jnp.abs(errors[0]) + jnp.abs(errors[1]), nan=jnp.inf).clip(max=1e3)
 
     return jax.vmap(one)(jnp.arange(4))
 
 
 def choose_conditionals(
-    density: Callable[[np.ndarray], np.ndarray], centre: np.ndarray, width: np.ndarray, indices: Any, *, has_jacobian: bool = True
+    density: Callable[[np.ndarray], np.ndarray],
+    centre: np.ndarray,
+    width: np.ndarray,
+    indices: Any,
+    *,
+    has_jacobian: bool = True,
 ) -> tuple[Conditionals, np.ndarray]:
     """Probe each coordinate's conditional. Also says which are exactly in their family."""
     indices = tuple(map(int, indices))
@@ -107,10 +126,14 @@ def choose_conditionals(
             values[row, ..., position] = density(moved)
     misfits = np.zeros((4, len(centre), 0))
     if indices:
-        misfits = call(_misfits, has_jacobian, *as_working((centre[..., indices], width[..., indices], values)))
+        misfits = call(
+            _misfits, has_jacobian, *as_working((centre[..., indices], width[..., indices], values))
+        )
         misfits = misfits.reshape(4, len(centre), -1, len(indices)).mean(2)
     exact = (misfits.min(0) < (1e-6 if is_double() else 1e-2)).all(0)
-    return as_working(Conditionals(misfits.argmin(0).astype(np.int32), centre, width, indices)), exact  # pyright: ignore
+    return as_working(
+        Conditionals(misfits.argmin(0).astype(np.int32), centre, width, indices)
+    ), exact  # pyright: ignore
 
 
 def total_log_prior(problem: Problem, point: Point) -> Scalar:
@@ -118,7 +141,9 @@ def total_log_prior(problem: Problem, point: Point) -> Scalar:
     return finite_or_zero_density(common + effects.sum())
 
 
-def draw_wisharts(key: PRNGKeyArray, problem: Problem, point: Point, names: tuple[str, ...]) -> Point:
+def draw_wisharts(
+    key: PRNGKeyArray, problem: Problem, point: Point, names: tuple[str, ...]
+) -> Point:
     transform: Any = dist.transforms.biject_to(dist.constraints.positive_definite)
     for index, name in enumerate(names):
         span = problem.slot(name).span
@@ -130,5 +155,7 @@ def draw_wisharts(key: PRNGKeyArray, problem: Problem, point: Point, names: tupl
             jacobian = transform.log_abs_det_jacobian(transform.inv(matrix), matrix)
             return total_log_prior(problem, placed(matrix)) - jacobian
 
-        point = placed(conjugate.draw_wishart(jr.fold_in(key, index), density, transform(point.common[span])))
+        point = placed(
+            conjugate.draw_wishart(jr.fold_in(key, index), density, transform(point.common[span]))
+        )
     return point

@@ -19,20 +19,28 @@ def worst_mixing(run: Run, posterior: xr.Dataset) -> list[tuple[str, float, floa
         if name not in drawn:
             continue
         entries, draws = flattened(posterior[name], name, 2)
-        chosen = np.unique(np.linspace(0, len(entries) - 1, min(len(entries), _MOST_CHECKED)).astype(int))
+        chosen = np.unique(
+            np.linspace(0, len(entries) - 1, min(len(entries), _MOST_CHECKED)).astype(int)
+        )
         draws = draws[chosen]
         varies = np.ptp(draws, axis=(1, 2)) > 8 * np.spacing(np.abs(draws[:, 0, 0]))
         if name in common and not varies.any():
             rows.append((name, 1.0, np.inf, True))
         for index, ess, r_hat in zip(chosen[varies], *diagnose(draws[varies]), strict=True):
-            rows.append((entries[index], float(np.nan_to_num(ess, nan=1)), float(r_hat), name in common))
+            rows.append(
+                (entries[index], float(np.nan_to_num(ess, nan=1)), float(r_hat), name in common)
+            )
     return rows
 
 
 def doubts(run: Run, posterior: xr.Dataset, statistics: xr.Dataset) -> list[str]:
     found, rows = [], worst_mixing(run, posterior)
     # Among hundreds of effects and states, some R-hat passes 1.01 by chance.
-    poor = [row for row in rows if (row[2] > 1.01 or row[1] < 400 if row[3] else row[2] > 1.05 or row[1] < 100)]
+    poor = [
+        row
+        for row in rows
+        if (row[2] > 1.01 or row[1] < 400 if row[3] else row[2] > 1.05 or row[1] < 100)
+    ]
     if poor:
         name, ess, r_hat, _ = min(poor, key=lambda row: row[1])
         other = "" if run.method.name == "hmc" else ", `method='hmc'`"

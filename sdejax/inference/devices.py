@@ -40,7 +40,9 @@ def spread(function: Callable[..., Any], shared: tuple, divided: tuple, axis: in
         return bind(function, *shared, *divided)()
 
     def share(worker: int) -> tuple:
-        part = (slice(None),) * axis + (slice(worker * size // workers, (worker + 1) * size // workers),)
+        part = (slice(None),) * axis + (
+            slice(worker * size // workers, (worker + 1) * size // workers),
+        )
         return map_arrays(lambda leaf: leaf[part], divided)
 
     jobs = [bind(function, *shared, *share(worker)) for worker in range(workers)]
@@ -69,7 +71,9 @@ def _with_shared_units(function: Callable[..., Any], mesh: Mesh) -> Callable[...
     def with_shared_units(*args: Any) -> Any:
         token = lane_sharding.set(NamedSharding(mesh, PartitionSpec(_AXIS)))
         try:
-            return jax.lax.with_sharding_constraint(function(*args), NamedSharding(mesh, PartitionSpec()))
+            return jax.lax.with_sharding_constraint(
+                function(*args), NamedSharding(mesh, PartitionSpec())
+            )
         finally:
             lane_sharding.reset(token)
 
@@ -79,12 +83,16 @@ def _with_shared_units(function: Callable[..., Any], mesh: Mesh) -> Callable[...
 def spread_units(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, with each device computing the paths of some of a model's units."""
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
-    return bind(_with_shared_units(function, mesh), *place(args, NamedSharding(mesh, PartitionSpec())))(gather)
+    return bind(
+        _with_shared_units(function, mesh), *place(args, NamedSharding(mesh, PartitionSpec()))
+    )(gather)
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:
     """Every host holds the whole of each array, and hands its own devices their parts."""
-    return map_arrays(lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree)
+    return map_arrays(
+        lambda x: jax.make_array_from_callback(x.shape, sharding, np.asarray(x).__getitem__), tree
+    )
 
 
 def gather(array: jax.Array) -> np.ndarray:
@@ -93,11 +101,17 @@ def gather(array: jax.Array) -> np.ndarray:
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))
 
 
-def _over_devices(function: Callable[..., Any], shared: tuple, divided: tuple, axis: int, size: int) -> Any:
+def _over_devices(
+    function: Callable[..., Any], shared: tuple, divided: tuple, axis: int, size: int
+) -> Any:
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
     spec = PartitionSpec(*[None] * axis, _AXIS)
-    index = np.minimum(np.arange(-(-size // mesh.size) * mesh.size), size - 1)  # repeats fill the last device
-    divided = place(map_arrays(lambda leaf: np.take(leaf, index, axis), divided), NamedSharding(mesh, spec))
+    index = np.minimum(
+        np.arange(-(-size // mesh.size) * mesh.size), size - 1
+    )  # repeats fill the last device
+    divided = place(
+        map_arrays(lambda leaf: np.take(leaf, index, axis), divided), NamedSharding(mesh, spec)
+    )
     shared = place(shared, NamedSharding(mesh, PartitionSpec()))
     results = bind(_mapped(function, mesh, spec), shared, divided)(gather)
     return jax.tree.map(lambda leaf: np.take(leaf, np.arange(size), axis), results)

@@ -45,7 +45,9 @@ class Run:
         if series in self.mode.faults or series not in self.chains.faults:
             return self.mode.faults.get(series)
         if (node := self.chains.faults[series]) is None:
-            return explain_zero_density(self.batch, series, Point(*(part[series] for part in self.mode.point)))
+            return explain_zero_density(
+                self.batch, series, Point(*(part[series] for part in self.mode.point))
+            )
         return (
             f"At the start, every path or particle that {self.method.name!r} proposed has density zero "
             f"by {self.batch.datasets[series].place(node)}. Check that row, raise `substeps`, choose "
@@ -58,7 +60,13 @@ def begin(method: Method, batch: Batch, chains: int, first_series: int = 0) -> R
     with timed(timings, "warmup"):
         sampler, states, mode, faults = method.start(batch, chains)
     keys = np.stack([seeds(batch.seed, 2 + first_series + i, chains) for i in range(len(batch))])
-    return Run(method, batch, mode, Chains(sampler, states, keys, len(batch.datasets[0].time), faults or {}), timings)
+    return Run(
+        method,
+        batch,
+        mode,
+        Chains(sampler, states, keys, len(batch.datasets[0].time), faults or {}),
+        timings,
+    )
 
 
 def warm_up(run: Run) -> Iterator[Run]:
@@ -71,8 +79,14 @@ def warm_up(run: Run) -> Iterator[Run]:
 
 def sample(run: Run, draws: int) -> Iterator[Run]:
     """Go on until each chain has `draws` draws. How they are chunked does not change them."""
-    unknown = np.any([np.isnan(data.known[data.reported]).any(0) for data in run.batch.datasets], axis=0)
-    states = {name: i for i, name in enumerate(run.batch.model.states) if unknown[i] and run.batch.keep_states}
+    unknown = np.any(
+        [np.isnan(data.known[data.reported]).any(0) for data in run.batch.datasets], axis=0
+    )
+    states = {
+        name: i
+        for i, name in enumerate(run.batch.model.states)
+        if unknown[i] and run.batch.keep_states
+    }
     count, done = 4, run.draws
     while done < draws:
         chains, timings = copy.copy(run.chains), dict(run.timings)
@@ -81,13 +95,23 @@ def sample(run: Run, draws: int) -> Iterator[Run]:
             chunk = _kept(chains.advance(count), states)
         seconds, done = timings["sampling"] - run.timings["sampling"], done + count
         # Chunks of a few seconds keep Ctrl-C prompt. Hosts must agree, so they do not use a clock.
-        count = max(1, int(count * min(25, 3 / seconds))) if jax.process_count() == 1 else chains.capacity
-        yield (run := dataclasses.replace(run, chains=chains, timings=timings, chunks=(*run.chunks, chunk)))
+        count = (
+            max(1, int(count * min(25, 3 / seconds)))
+            if jax.process_count() == 1
+            else chains.capacity
+        )
+        yield (
+            run := dataclasses.replace(
+                run, chains=chains, timings=timings, chunks=(*run.chunks, chunk)
+            )
+        )
 
 
 def _kept(record: Record, states: dict[str, int]) -> dict[str, dict[str, np.ndarray]]:
     paths = {name: record.draw.states[..., index] for name, index in states.items()}
-    return jax.tree.map(np.array, {"values": record.values, "states": paths, "statistics": record.statistics})
+    return jax.tree.map(
+        np.array, {"values": record.values, "states": paths, "statistics": record.statistics}
+    )
 
 
 def progress_bar(show: bool, total: int | None, description: str, unit: str) -> Any:

@@ -89,10 +89,14 @@ def fit(
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
         batch = single(model, build_dataset(model, rows), init, seed)
         if not batch.structure.slots and not np.isnan(batch.datasets[0].known).any():
-            raise ValueError("There is nothing to estimate. Give a parameter a prior in place of its number.")
+            raise ValueError(
+                "There is nothing to estimate. Give a parameter a prior in place of its number."
+            )
         method.check(batch)
         store = None if checkpoint is None else Checkpoint(checkpoint, method, batch, chains)
-        with driver.progress_bar(progress, len(method.warm_up()) + 1, "compiling and warming up", "stage") as bar:
+        with driver.progress_bar(
+            progress, len(method.warm_up()) + 1, "compiling and warming up", "stage"
+        ) as bar:
             run = driver.begin(method, batch, chains)
             if fault := run.fault(0):
                 raise ValueError(fault)
@@ -126,7 +130,9 @@ def extend(fit: Fit, draws: int = 0, *, ess: float | None = None, progress: bool
         return _sample(job, fit.posterior.sizes["draw"] + draws, ess, progress, None)
 
 
-def _sample(job: _Job, draws: int, ess: float | None, progress: bool, store: Checkpoint | None) -> Fit:
+def _sample(
+    job: _Job, draws: int, ess: float | None, progress: bool, store: Checkpoint | None
+) -> Fit:
     run, most, notes = job.run, 100 * draws, []
     try:
         with driver.progress_bar(progress, draws, "sampling", "draw") as bar:
@@ -140,13 +146,17 @@ def _sample(job: _Job, draws: int, ess: float | None, progress: bool, store: Che
                 if ess is None or reached >= ess:
                     break
                 if draws == most:
-                    notes.append(f"Stopped at {draws} draws, short of `ess={ess}`. Check the model.")
+                    notes.append(
+                        f"Stopped at {draws} draws, short of `ess={ess}`. Check the model."
+                    )
                     break
                 bar.total = draws = min(most, int(draws * np.clip(1.1 * ess / reached, 1.1, 3)) + 1)
     except KeyboardInterrupt:
         if not run.draws:
             raise
-        notes.append(f"Interrupted after {run.draws} of {draws} draws. `sj.extend` goes on from here.")
+        notes.append(
+            f"Interrupted after {run.draws} of {draws} draws. `sj.extend` goes on from here."
+        )
     if store:
         store.save(run, force=True)
     return _result(job._replace(run=run), draws, notes)
@@ -154,8 +164,12 @@ def _sample(job: _Job, draws: int, ess: float | None, progress: bool, store: Che
 
 def _posterior(run: driver.Run, draws: int) -> tuple[xr.Dataset, xr.Dataset]:
     batch, kept = run.batch, jax.tree.map(lambda part: part[0], run.collected(draws))
-    posterior = draws_dataset(batch.model, batch.structure.slots, batch.datasets[0], kept["values"], kept["states"])
-    statistics = xr.Dataset({name: (("chain", "draw"), value) for name, value in kept["statistics"].items()})
+    posterior = draws_dataset(
+        batch.model, batch.structure.slots, batch.datasets[0], kept["values"], kept["states"]
+    )
+    statistics = xr.Dataset(
+        {name: (("chain", "draw"), value) for name, value in kept["statistics"].items()}
+    )
     return posterior, statistics.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
 
 
@@ -173,11 +187,24 @@ def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
         statistics["diverging"] = statistics["diverging"] > 0
     for note in notes:
         warnings.warn(note, ConvergenceWarning, stacklevel=4)
-    groups = {"posterior": posterior, "sample_stats": statistics, "observed_data": observed_dataset(job.model, dataset)}
+    groups = {
+        "posterior": posterior,
+        "sample_stats": statistics,
+        "observed_data": observed_dataset(job.model, dataset),
+    }
     result = Fit._from_groups(
-        job.model, groups, job.table, dataset.layout,
-        method=run.method.name, approximation=run.method.approximation, timings=run.timings, warnings=notes,
-        parameters=run.batch.structure.names, precision=float_type().name, origin=job.origin, thin=run.chains.thin,
+        job.model,
+        groups,
+        job.table,
+        dataset.layout,
+        method=run.method.name,
+        approximation=run.method.approximation,
+        timings=run.timings,
+        warnings=notes,
+        parameters=run.batch.structure.names,
+        precision=float_type().name,
+        origin=job.origin,
+        thin=run.chains.thin,
     )
     result._run = job
     return result

@@ -69,17 +69,25 @@ def fit_each(
             datasets, faults = _datasets(model, rows, codes)
         if not datasets:
             raise ValueError(f"No series can be fitted. For {by} {labels[0]}: {faults[0]}")
-        first = dataclasses.replace(single(model, next(iter(datasets.values())), init, seed), keep_states=keep == "all")
+        first = dataclasses.replace(
+            single(model, next(iter(datasets.values())), init, seed), keep_states=keep == "all"
+        )
         if not first.structure.slots:
-            raise ValueError("There is nothing to estimate. Give a parameter a prior in place of its number.")
+            raise ValueError(
+                "There is nothing to estimate. Give a parameter a prior in place of its number."
+            )
         method.check(dataclasses.replace(first, datasets=list(datasets.values())))
-        collection = Collection(first, by, labels, datasets, keep, (chains, draws), min(ess, chains * draws / 2))
+        collection = Collection(
+            first, by, labels, datasets, keep, (chains, draws), min(ess, chains * draws / 2)
+        )
         for series, fault in faults.items():
             collection.fail(series, fault)
         with driver.progress_bar(progress, len(datasets), "fitting", "series") as bar:
             try:
                 for members in _groups(datasets):
-                    for block, run, last in _passes(method, first, {i: datasets[i] for i in members}, collection, chains, draws):
+                    for block, run, last in _passes(
+                        method, first, {i: datasets[i] for i in members}, collection, chains, draws
+                    ):
                         with timed(timings, "diagnostics"):
                             done = collection.add(block, run)
                         for phase, seconds in run.timings.items():
@@ -107,7 +115,9 @@ def fit_each(
         )
 
 
-def _datasets(model: Model, rows: Rows, codes: np.ndarray) -> tuple[dict[int, Dataset], dict[int, str]]:
+def _datasets(
+    model: Model, rows: Rows, codes: np.ndarray
+) -> tuple[dict[int, Dataset], dict[int, str]]:
     datasets, faults, order = {}, {}, np.argsort(codes, kind="stable")
     for series, positions in enumerate(np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)):
         try:
@@ -118,42 +128,71 @@ def _datasets(model: Model, rows: Rows, codes: np.ndarray) -> tuple[dict[int, Da
             datasets[series] = dataset
         except ValueError as error:
             faults[series] = str(error)
-    terms = {series: tuple(design.terms for design in data.designs.values()) for series, data in datasets.items()}
+    terms = {
+        series: tuple(design.terms for design in data.designs.values())
+        for series, data in datasets.items()
+    }
     usual = next(iter(collections.Counter(terms.values()).most_common(1)), [()])[0]
     for series in (series for series, own in terms.items() if own != usual):
-        faults[series] = f"Its formulas have the terms {terms[series]}, and most series' have {usual}."
+        faults[series] = (
+            f"Its formulas have the terms {terms[series]}, and most series' have {usual}."
+        )
         del datasets[series]
     return datasets, faults
 
 
 def _groups(datasets: dict[int, Dataset]) -> list[list[int]]:
     """Series that can share a program: those with as many units, and lengths of the same order."""
-    longest, groups = max(data.steps.sum() for data in datasets.values()), collections.defaultdict(list)
+    longest, groups = (
+        max(data.steps.sum() for data in datasets.values()),
+        collections.defaultdict(list),
+    )
     for series, data in datasets.items():
-        groups[len(data.labels), int(np.log((longest + 200) / (data.steps.sum() + 200)) / np.log(6))].append(series)
+        groups[
+            len(data.labels), int(np.log((longest + 200) / (data.steps.sum() + 200)) / np.log(6))
+        ].append(series)
     return list(groups.values())
 
 
 def _passes(
-    method: Method, first: Batch, datasets: dict[int, Dataset], collection: Collection, chains: int, draws: int
+    method: Method,
+    first: Batch,
+    datasets: dict[int, Dataset],
+    collection: Collection,
+    chains: int,
+    draws: int,
 ) -> Iterator[tuple[np.ndarray, driver.Run, bool]]:
     """Each block's series and finished run, and whether it was their last chance."""
     nodes = max(len(data.time) for data in datasets.values())
     replicates = max(data.values.shape[1] for data in datasets.values())
     padding = Padding(
-        max(1, *(int(np.bincount(data.unit, minlength=1).max()) - 1 + (nodes - len(data.time)) for data in datasets.values())),
-        None if first.has_equal_steps else max(1, *(int(np.bincount(data.unit, data.steps).max()) for data in datasets.values())),
+        max(
+            1,
+            *(
+                int(np.bincount(data.unit, minlength=1).max()) - 1 + (nodes - len(data.time))
+                for data in datasets.values()
+            ),
+        ),
+        None
+        if first.has_equal_steps
+        else max(1, *(int(np.bincount(data.unit, data.steps).max()) for data in datasets.values())),
         max(1, *(int(data.steps.max()) for data in datasets.values())),
     )
-    most = np.clip(_MOST_STEPS / max(1, *(data.steps.sum() for data in datasets.values())), 2, _MOST_SERIES)
+    most = np.clip(
+        _MOST_STEPS / max(1, *(data.steps.sum() for data in datasets.values())), 2, _MOST_SERIES
+    )
     size = 2 * int(np.ceil(len(datasets) / np.ceil(len(datasets) / most) / 2))
     waiting = np.array(list(datasets))
     for attempt, effort in enumerate(_EFFORTS):
         for begin in range(0, len(waiting), size):
             block = waiting[begin : begin + size]
             stacked = [datasets[series].padded(nodes, replicates) for series in block]
-            stacked += [stacked[i % len(block)] for i in range(size - len(block))]  # to keep the shapes
-            batch = dataclasses.replace(first, datasets=stacked, padding=padding, seed=first.seed * len(_EFFORTS) + attempt)
+            stacked += [
+                stacked[i % len(block)] for i in range(size - len(block))
+            ]  # to keep the shapes
+            batch = dataclasses.replace(
+                first, datasets=stacked, padding=padding, seed=first.seed * len(_EFFORTS) + attempt
+            )
             run = driver.begin(method, batch, chains, begin)
             for later in driver.warm_up(run):
                 run = later

@@ -49,9 +49,14 @@ class Hamiltonian(Sampler):
         white, innovations = jnp.split(position, [self.whitening.size])
         point, log_prior = self.whitening.place(self.problem, white)
         log_likelihood, kept = self.log_likelihood(point, innovations)
-        return finite_or_zero_density(log_prior + log_likelihood + 0.5 * white @ white), (point, kept)
+        return finite_or_zero_density(log_prior + log_likelihood + 0.5 * white @ white), (
+            point,
+            kept,
+        )
 
-    def step(self, key: PRNGKeyArray, state: split_hmc.SplitHMCState) -> tuple[Any, dict[str, Scalar]]:
+    def step(
+        self, key: PRNGKeyArray, state: split_hmc.SplitHMCState
+    ) -> tuple[Any, dict[str, Scalar]]:
         jitter_key, key = jr.split(key)
         jitter = jr.uniform(jitter_key)
         # Most lengths vary enough to break resonance; a few short steps let a stuck chain out.
@@ -91,7 +96,9 @@ def first_tuning(mode: Mode) -> dict[str, Any]:
     return as_working(tuning)
 
 
-def first_states(batch: Batch, sampler: Hamiltonian, mode: Mode, chains: int, innovations: int, kept: Any) -> Start:
+def first_states(
+    batch: Batch, sampler: Hamiltonian, mode: Mode, chains: int, innovations: int, kept: Any
+) -> Start:
     """Chains start at draws from the normal approximation. `kept` has one chain's shapes."""
     leading = (len(batch), chains)
     position = batch.generator(1).normal(size=(*leading, sampler.whitening.size + innovations))
@@ -117,7 +124,9 @@ def _restart(chains: Chains, position: np.ndarray) -> np.ndarray:
             break
     if lost.any():  # copy a chain that did find one
         donor = np.where(lost, lost.argmin(1)[:, None], np.arange(lost.shape[1]))
-        chains.states = jax.tree.map(lambda part: part[np.arange(series)[:, None], donor], chains.states)
+        chains.states = jax.tree.map(
+            lambda part: part[np.arange(series)[:, None], donor], chains.states
+        )
     chains.tune(restart=np.zeros(series, bool))
     return lost.all(1)
 
@@ -131,7 +140,8 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     """The energy error grows as the step squared, so one acceptance rate says what step to take."""
     sampler: Any = chains.sampler
     rate, undefined, diverging = (
-        record.statistics[name].mean((1, 2)) for name in ("acceptance_rate", "undefined", "diverging")
+        record.statistics[name].mean((1, 2))
+        for name in ("acceptance_rate", "undefined", "diverging")
     )
     # No step size prevents a trajectory from ending outside the model's region; a shorter one may.
     rate = np.clip((rate - diverging) / np.maximum(1 - 0.75 * undefined, 0.1), 0.01, 0.999)
@@ -146,7 +156,9 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
 
 def _set_steps(chains: Chains, stable: np.ndarray, duration: np.ndarray) -> None:
     size, count = chains.sampler.steps_for(stable, duration)  # pyright: ignore[reportAttributeAccessIssue]
-    chains.tune(stable_step=stable, duration=duration, step_size=size, num_steps=count.astype(np.int32))
+    chains.tune(
+        stable_step=stable, duration=duration, step_size=size, num_steps=count.astype(np.int32)
+    )
 
 
 def _run_adapting(chains: Chains, rounds: int, weight: float) -> Record:
@@ -166,7 +178,8 @@ def _rewhiten(chains: Chains, record: Record) -> None:
     old: Any = sampler.whitening
     size = old.centre.shape[1]
     draws, gradients = (
-        newton.finite(part).reshape(len(part), part.shape[1] * part.shape[2], -1) for part in record.draw.working
+        newton.finite(part).reshape(len(part), part.shape[1] * part.shape[2], -1)
+        for part in record.draw.working
     )
     count, mean, pull = draws.shape[1], draws.mean(1), gradients.mean(1)
     draws, gradients = draws - mean[:, None], gradients - pull[:, None]
@@ -179,7 +192,9 @@ def _rewhiten(chains: Chains, record: Record) -> None:
 
     half = newton.spectral(covariance(gradients), lambda v: np.sqrt(np.maximum(v, 1e-12)))
     inverse = np.linalg.inv(half)
-    middle = newton.spectral(half @ covariance(draws) @ half, lambda v: np.sqrt(np.maximum(v, 1e-12)))
+    middle = newton.spectral(
+        half @ covariance(draws) @ half, lambda v: np.sqrt(np.maximum(v, 1e-12))
+    )
     root = newton.spectral(inverse @ middle @ inverse, lambda v: np.sqrt(np.maximum(v, 1e-12)))
     scale = (variance(draws) / variance(gradients)) ** 0.25
     # The gradient has mean zero, so it serves as a control variate for the mean.
@@ -188,7 +203,9 @@ def _rewhiten(chains: Chains, record: Record) -> None:
 
     def rewhitened(white: np.ndarray) -> np.ndarray:
         common = (white[..., :size] - centre[:, None]) @ np.linalg.inv(root)
-        return np.concatenate([common, (white[..., size:] - shift[:, None]) / scale[:, None]], axis=-1)
+        return np.concatenate(
+            [common, (white[..., size:] - shift[:, None]) / scale[:, None]], axis=-1
+        )
 
     whitening = dataclasses.replace(
         old,
@@ -199,7 +216,10 @@ def _rewhiten(chains: Chains, record: Record) -> None:
     )
     # Where the tails are heavier than the gradients suggest, trajectories must be longer.
     spreads = rewhitened(draws).std(1)
-    widest = np.maximum(spreads[:, :size].max(1, initial=1), np.quantile(spreads, 0.9, axis=1) if spreads.size else 1)
+    widest = np.maximum(
+        spreads[:, :size].max(1, initial=1),
+        np.quantile(spreads, 0.9, axis=1) if spreads.size else 1,
+    )
     stopped = record.statistics["undefined"].mean((1, 2)) > 0.3
     duration = np.where(stopped, sampler.duration, np.pi / 2 * np.clip(widest, 1, 3))
     chains.tune(whitening=whitening)

@@ -20,17 +20,32 @@ class Integral(NamedTuple):
     ess: np.ndarray
     draws: Weighted
 
-    def resampled(self, unit: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray | None]:
+    def resampled(
+        self, unit: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray | None]:
         """Equally weighted effects and states. `unit` gives each node's."""
         log_weights = self.draws.log_weight + self.draws.log_share
         count, units = log_weights.shape
         weights = np.nan_to_num(np.exp(log_weights - log_weights.max(0)), nan=1.0)
-        chosen = np.stack([rng.choice(count, count, p=own / own.sum()) for own in weights.T.astype(float)], axis=1)
+        chosen = np.stack(
+            [rng.choice(count, count, p=own / own.sum()) for own in weights.T.astype(float)], axis=1
+        )
         states = self.draws.states
-        return self.draws.effects[chosen, np.arange(units)], None if states is None else states[chosen[:, unit], np.arange(len(unit))]
+        return self.draws.effects[chosen, np.arange(units)], None if states is None else states[
+            chosen[:, unit], np.arange(len(unit))
+        ]
 
 
-def _draws(count: int, batch: int, keep_states: bool, paths: Any, guide: EffectsGuide, common: Array, seeds: Array, wide: Array) -> Weighted:
+def _draws(
+    count: int,
+    batch: int,
+    keep_states: bool,
+    paths: Any,
+    guide: EffectsGuide,
+    common: Array,
+    seeds: Array,
+    wide: Array,
+) -> Weighted:
     def one(inputs: tuple[Array, Array]) -> Weighted:
         draw = weighted_draw(key_from(inputs[0]), paths, guide, common, inputs[1], count)
         return draw if keep_states else draw._replace(states=None)
@@ -39,7 +54,13 @@ def _draws(count: int, batch: int, keep_states: bool, paths: Any, guide: Effects
 
 
 def integrate(
-    paths: GuidedPaths | LampertiPaths, guide: EffectsGuide, common: np.ndarray, seed: int, *, budget: float, keep_states: bool = False
+    paths: GuidedPaths | LampertiPaths,
+    guide: EffectsGuide,
+    common: np.ndarray,
+    seed: int,
+    *,
+    budget: float,
+    keep_states: bool = False,
 ) -> Integral:
     """For the one series of a batch, with about `budget` steps of path in all."""
     paths, guide = map_arrays(lambda part: part[0], (paths, guide))
@@ -48,7 +69,9 @@ def integrate(
     count = int(np.clip(affordable / draws, 1, 32))
     batch = 10 if paths.work * count < 2e4 else 1
     divided = (seeds(seed, 1, draws), np.arange(draws) % WIDE_EVERY == 0)
-    found: Any = spread(_draws, (count, batch, keep_states, paths, guide, as_working(common)), divided)
+    found: Any = spread(
+        _draws, (count, batch, keep_states, paths, guide, as_working(common)), divided
+    )
     log_shares = found.log_share - logsumexp(found.log_share.astype(float), axis=0)
     with np.errstate(invalid="ignore"):
         total = np.asarray(logsumexp(found.log_weight + log_shares, axis=0))

@@ -60,7 +60,10 @@ def positive_inverse(matrix: np.ndarray, floor: Any, damping: Any = 0.0) -> np.n
 def inverse_root(matrix: np.ndarray, floor: Any = 1e-150) -> np.ndarray:
     """A root of `positive_inverse`, found in a way that cannot fail."""
     size = sizes(matrix, floor)
-    return spectral(matrix / size, lambda values: (np.abs(values) + 1e-9) ** -0.5) / np.sqrt(diagonal(size))[..., None]
+    return (
+        spectral(matrix / size, lambda values: (np.abs(values) + 1e-9) ** -0.5)
+        / np.sqrt(diagonal(size))[..., None]
+    )
 
 
 def differences(

@@ -7,7 +7,10 @@ from .methods.hmc import HMC
 from .methods.lna import LNA, LNAA, LNAM, RRTR
 from .methods.particle import CPMMH, PMMH
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (HMC, LNA, PMMH, CPMMH, ACPMMH, Innovation, Gibbs, LNAA, LNAM, RRTR)}
+METHODS: dict[str, type[Method]] = {
+    method.name: method
+    for method in (HMC, LNA, PMMH, CPMMH, ACPMMH, Innovation, Gibbs, LNAA, LNAM, RRTR)
+}
 
 
 def method_named(method: str | Method) -> Method:

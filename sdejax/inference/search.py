@@ -40,13 +40,19 @@ class Mode(NamedTuple):
 
 
 def _candidates(
-    noise: Array, boldness: Array, init: Mapping[str, Array], approximation: Approximation, guess: Array
+    noise: Array,
+    boldness: Array,
+    init: Mapping[str, Array],
+    approximation: Approximation,
+    guess: Array,
 ) -> tuple[Point, Point, Any]:
     def one(approximation: Approximation, guess: Array, noise: Array, boldness: Array) -> tuple:
         point, spread = start_point(approximation.problem, noise, boldness, init, guess)
         return point, spread, approximation.first_reference(point)
 
-    return vmap(lambda *own: vmap(lambda *start: one(*own, *start))(noise, boldness))(approximation, guess)
+    return vmap(lambda *own: vmap(lambda *start: one(*own, *start))(noise, boldness))(
+        approximation, guess
+    )
 
 
 def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
@@ -66,10 +72,15 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         noise = rng.normal(size=(starts, size)) * (np.arange(starts)[:, None] + attempt > 0)
         boldness = rng.uniform(size=starts) ** 2
         found = spread(_candidates, as_working((noise, boldness, init)), (approximation, guess))
-        search = Ascent(approximation, *found, Point(*reach), information, np.zeros(information.shape[:2]))
+        search = Ascent(
+            approximation, *found, Point(*reach), information, np.zeros(information.shape[:2])
+        )
         total = search.evaluate(search.point).total
         if best is None:
-            central, total[:, 0] = pick(search.point, np.zeros(len(batch), int)), total[:, 0] * 0 + 1e300
+            central, total[:, 0] = (
+                pick(search.point, np.zeros(len(batch), int)),
+                total[:, 0] * 0 + 1e300,
+            )
         else:
             found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), best, found)
         totals = np.nan_to_num(np.concatenate([totals, total], axis=1), nan=-np.inf, neginf=-np.inf)
@@ -78,7 +89,9 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         if attempt >= 5 and np.isfinite(totals[:, 0]).all():
             break
     assert best is not None and central is not None
-    return Ascent(approximation, *best, Point(*reach), information, np.ones(information.shape[:2])), central
+    return Ascent(
+        approximation, *best, Point(*reach), information, np.ones(information.shape[:2])
+    ), central
 
 
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:
@@ -92,16 +105,30 @@ def find_mode(batch: Batch, approximation: Approximation) -> Mode:
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         mode = summarise(search, summit)
     for series in np.flatnonzero(np.isinf(summit.here.total.max(1))):
-        mode.faults[series] = explain_zero_density(batch, series, Point(*(part[series] for part in central)))
+        mode.faults[series] = explain_zero_density(
+            batch, series, Point(*(part[series] for part in central))
+        )
     return mode
 
 
 def ascent_from(mode: Mode, approximation: Approximation, *, with_prior: bool = True) -> Ascent:
     """One start, at a mode that was found for another approximation."""
     search = mode.search
-    best = pick((search.point, search.spread, search.reference, search.information, search.feedback), mode.best[:, None])
+    best = pick(
+        (search.point, search.spread, search.reference, search.information, search.feedback),
+        mode.best[:, None],
+    )
     point, spread, reference, information, feedback = best
-    return Ascent(approximation, point, spread, reference if approximation.has_reference else (), search.reach, information, feedback, with_prior)
+    return Ascent(
+        approximation,
+        point,
+        spread,
+        reference if approximation.has_reference else (),
+        search.reach,
+        information,
+        feedback,
+        with_prior,
+    )
 
 
 def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = True) -> Mode:
@@ -111,7 +138,9 @@ def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = 
         return summarise(search, summit)._replace(faults=mode.faults, rival=mode.rival)
 
 
-def smoothed_states(mode: Mode, likelihood: GuidedLikelihood, unit: np.ndarray) -> tuple[np.ndarray, Point]:
+def smoothed_states(
+    mode: Mode, likelihood: GuidedLikelihood, unit: np.ndarray
+) -> tuple[np.ndarray, Point]:
     """The smoothed state at each node, and its slopes in the common parameters and in the effects.
 
     `unit` gives each series' nodes' units.
@@ -152,6 +181,8 @@ def summarise(search: Ascent, summit: Summit) -> Mode:
     rivals = (distance > 50) & stationary & (mass > pick(mass, best)[:, None] - 4)
     rival = where(rivals.any(1), pick(search.point.common, rivals.argmax(1)), np.nan * away[:, 0])
 
-    guide = EffectsGuide(search.point, search.information, here.score, -curvature.cross - score_slope)
+    guide = EffectsGuide(
+        search.point, search.information, here.score, -curvature.cross - score_slope
+    )
     parts = (search.point, search.reference, root, guide, within)
     return Mode(*as_working(pick(parts, best)), rival, {}, search, best)

@@ -65,7 +65,9 @@ def _terms(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> 
 
     def along(lane: Lane) -> tuple[Array, Array]:
         still = jnp.zeros((len(lane.grid.dt), problem.structure.noises))
-        path, weights = guided_path(lane.unit.sde, lane.steps, lane.guide(), lane.start, still, lane.exact)
+        path, weights = guided_path(
+            lane.unit.sde, lane.steps, lane.guide(), lane.start, still, lane.exact
+        )
         path = jnp.where(jnp.isfinite(path), path, lane.steps.after)
         densities = jax.vmap(lane.unit.log_densities)(lane.grid.at_ends(path), lane.observed)
         return densities, lane.grid.at_ends(jnp.cumsum(weights))
@@ -77,7 +79,9 @@ def _terms(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> 
 
     first = problem.per_unit(opening, point, problem.opening, problem.t0)
     later = likelihood.per_lane(along, point, reference)
-    laws, path = (likelihood.segments.at_nodes(first[i], [part[i] for part in later]) for i in (0, 1))
+    laws, path = (
+        likelihood.segments.at_nodes(first[i], [part[i] for part in later]) for i in (0, 1)
+    )
     effects = problem.log_prior(point)[1]
     return jnp.isfinite(laws), jnp.isfinite(path), jnp.isfinite(effects), problem.values(point)
 
@@ -92,7 +96,9 @@ def explain_zero_density(batch: Batch, series: int, point: Point) -> str:
     for slot in batch.structure.slots:
         free = point.effects[:, slot.span] if slot.per_unit else point.common[slot.span]
         if slot.name in batch.init and not np.isfinite(free).all():
-            return f"`init[{slot.name!r}]` is outside the support of its prior. Choose a value inside."
+            return (
+                f"`init[{slot.name!r}]` is outside the support of its prior. Choose a value inside."
+            )
     one = Batch(model, batch.structure, [dataset], batch.init, batch.seed, batch.padding)
     likelihood = map_arrays(lambda part: part[0], one.guided())
     laws, path, effects, values = call(_terms_from_data, likelihood, point)
@@ -114,7 +120,9 @@ def explain_zero_density(batch: Batch, series: int, point: Point) -> str:
             f"{begin}at {dataset.place(node)}, column {columns[0]!r} (value {value:g}) cannot arise "
             "from the state. Check that value, its law and `initial`, or pass start values in `init=`."
         )
-    seen = [c for c, v in zip(model.columns, dataset.values[node, 0], strict=True) if not np.isnan(v)]
+    seen = [
+        c for c, v in zip(model.columns, dataset.values[node, 0], strict=True) if not np.isnan(v)
+    ]
     return (
         f"{begin}at or just before {dataset.place(node)} (column {', '.join(map(repr, seen))}), the "
         "path is outside the region where the drift and diffusion are defined, or no noise can bring "

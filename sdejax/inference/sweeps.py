@@ -51,7 +51,9 @@ def _interval(unit: Unit, end: Array, duration: Array, substeps: int) -> tuple[I
     return interval, lambda x: unit.log_density(x, row)
 
 
-def _independence_chain(construct: Construct, blocks: int, kept: slice, interval: Interval, observe: Any, key: Array) -> tuple:
+def _independence_chain(
+    construct: Construct, blocks: int, kept: slice, interval: Interval, observe: Any, key: Array
+) -> tuple:
     prepared = construct.prepare(interval)
 
     def propose(innovations: Array) -> tuple[Array, Array]:
@@ -61,7 +63,9 @@ def _independence_chain(construct: Construct, blocks: int, kept: slice, interval
 
     def block(state: independence.IndependenceState, key: Array) -> tuple[Any, tuple]:
         noise_key, accept_key = jr.split(key)
-        paths, weights = jax.vmap(propose, -1)(normal(noise_key, (*interval.innovation_shape, _BLOCK)))
+        paths, weights = jax.vmap(propose, -1)(
+            normal(noise_key, (*interval.innovation_shape, _BLOCK))
+        )
         state, chain, accepted = independence.run_block(accept_key, state, paths, weights)
         return state, (chain, accepted, paths)
 
@@ -69,7 +73,9 @@ def _independence_chain(construct: Construct, blocks: int, kept: slice, interval
     return jax.lax.scan(block, start, jr.split(key, blocks))[1]
 
 
-def _crossing_chain(move: BladtSorensen, blocks: int, kept: slice, interval: Interval, key: Array) -> tuple:
+def _crossing_chain(
+    move: BladtSorensen, blocks: int, kept: slice, interval: Interval, key: Array
+) -> tuple:
     """`_BLOCK` chains side by side, laid end to end. A fallback counts as a rejection."""
     transform = Lamperti(interval.sde, interval.start[0])
     span, duration, size = transform.forward(interval.end[0]), interval.duration, interval.substeps
@@ -78,7 +84,10 @@ def _crossing_chain(move: BladtSorensen, blocks: int, kept: slice, interval: Int
     def step(residual: Array, key: Array) -> tuple[Array, tuple]:
         residual, info = move.move(key, transform, span, duration, residual, law)
         path = (jnp.append(residual, 0.0) + span * grid_shares(size, size))[kept]
-        return residual, (jax.vmap(transform.inverse)(path)[:, None], info.acceptance_rate * ~info.fell_back)
+        return residual, (
+            jax.vmap(transform.inverse)(path)[:, None],
+            info.acceptance_rate * ~info.fell_back,
+        )
 
     def chain(key: Array) -> tuple:
         burn = 16  # from a straight line
@@ -89,7 +98,16 @@ def _crossing_chain(move: BladtSorensen, blocks: int, kept: slice, interval: Int
     return paths, rates, paths
 
 
-def _chains(substeps: int, blocks: int, whole: bool, construct: Any, unit: Unit, end: Array, duration: Array, seed: Array) -> Any:
+def _chains(
+    substeps: int,
+    blocks: int,
+    whole: bool,
+    construct: Any,
+    unit: Unit,
+    end: Array,
+    duration: Array,
+    seed: Array,
+) -> Any:
     """For each case: the chain's paths or midpoints, whether each step accepted, and the proposals."""
 
     def one(construct: Any, unit: Unit, end: Array, duration: Array, seed: Array) -> tuple:
@@ -99,7 +117,9 @@ def _chains(substeps: int, blocks: int, whole: bool, construct: Any, unit: Unit,
         if isinstance(construct, BladtSorensen):
             results = _crossing_chain(construct, blocks, kept, interval, key_from(seed))
         else:
-            results = _independence_chain(construct, blocks, kept, interval, observe, key_from(seed))
+            results = _independence_chain(
+                construct, blocks, kept, interval, observe, key_from(seed)
+            )
         return tuple(part.reshape(-1, *part.shape[2:]) for part in results[: 2 + whole])
 
     cases = (construct, unit, end, duration, seed)
@@ -125,7 +145,9 @@ class Case:
         return as_working((construct, self.unit, self.end, float(self.duration), seeds(seed, 0)))
 
 
-def make_case(sde: SDE, start: Any, end: Any, duration: float, substeps: int, observe: Sequence[Law] | None) -> Case:
+def make_case(
+    sde: SDE, start: Any, end: Any, duration: float, substeps: int, observe: Sequence[Law] | None
+) -> Case:
     check_counts(substeps=substeps)
     laws = (observe,) if isinstance(observe, Law) else tuple(observe or ())
     if any(map(is_declared, jax.tree.leaves((sde, laws), is_leaf=is_declared))):
@@ -133,13 +155,21 @@ def make_case(sde: SDE, start: Any, end: Any, duration: float, substeps: int, ob
     start, end = (np.atleast_1d(np.asarray(part, float)) for part in (start, end))
     states = getattr(sde, "states", start)
     wanted = sum(len(quantities(law)) for law in laws) or len(states)
-    if start.shape != (len(states),) or end.shape != (wanted,) or not np.isfinite([*start, *end]).all():
-        raise ValueError(f"`start` needs {len(states)} finite numbers and `end` {wanted}, but they are {start} and {end}.")
+    if (
+        start.shape != (len(states),)
+        or end.shape != (wanted,)
+        or not np.isfinite([*start, *end]).all()
+    ):
+        raise ValueError(
+            f"`start` needs {len(states)} finite numbers and `end` {wanted}, but they are {start} and {end}."
+        )
     if not duration > 0:
         raise ValueError(f"`duration` must be positive, not {duration!r}.")
     for of in (of for law in laws for of in quantities(law)):
         if isinstance(of, str) and of not in states:
-            raise ValueError(f"`observe` names the unknown state {of!r}. The states are {list(states)}.")
+            raise ValueError(
+                f"`observe` names the unknown state {of!r}. The states are {list(states)}."
+            )
     sde = as_working(sde)
     check_coefficients(sde, len(start))
     pivots = call(_pivots, sde, as_working(start))
@@ -162,7 +192,9 @@ def fitting_construct(construct: Any, case: Case) -> Any:
         return construct_named(construct, known, tuple(_CROSSING) * (known and scalar))
     if not (known and scalar):
         fitting = [name for name, kind in CONSTRUCTS.items() if known or not kind.needs_known_end]
-        raise ValueError(f"The construct {construct.name!r} needs one state and a known end point. These fit: {fitting}.")
+        raise ValueError(
+            f"The construct {construct.name!r} needs one state and a known end point. These fit: {fitting}."
+        )
     return construct
 
 
@@ -178,21 +210,43 @@ def _run_all(jobs: list[tuple[Any, Case]], iterations: int, seed: int) -> list[d
     for (substeps, *_), members in groups.items():
         for first in range(0, len(members), worker_count()):
             batch = members[first : first + worker_count()]
-            stacked = map_arrays(lambda *parts: np.stack(parts), *(arrays[index] for index in batch))
+            stacked = map_arrays(
+                lambda *parts: np.stack(parts), *(arrays[index] for index in batch)
+            )
             with timed(timings := {}, "run"):
-                middles, accepted = spread(_chains, (substeps, -(-iterations // _BLOCK), False), stacked)
-            for index, middle, accepts in zip(batch, middles[:, :iterations, 0], accepted[:, :iterations], strict=True):
-                middle = middle[np.isfinite(middle).all(1)]  # from the first path that had any weight
+                middles, accepted = spread(
+                    _chains, (substeps, -(-iterations // _BLOCK), False), stacked
+                )
+            for index, middle, accepts in zip(
+                batch, middles[:, :iterations, 0], accepted[:, :iterations], strict=True
+            ):
+                middle = middle[
+                    np.isfinite(middle).all(1)
+                ]  # from the first path that had any weight
                 ess = np.nan_to_num(ess_bulk(middle.T[:, None])).min()
-                results[index] = {"acceptance": float(accepts.mean(dtype=float)), "ess": ess, "seconds": timings["run"]}
+                results[index] = {
+                    "acceptance": float(accepts.mean(dtype=float)),
+                    "ess": ess,
+                    "seconds": timings["run"],
+                }
     return results
 
 
-def _compare(constructs: Sequence[Any], cases: list[Case], iterations: int, seed: int) -> pd.DataFrame:
+def _compare(
+    constructs: Sequence[Any], cases: list[Case], iterations: int, seed: int
+) -> pd.DataFrame:
     check_counts(iterations=iterations, seed=seed)
-    constructs = [constructs] if isinstance(constructs, str | Construct | BladtSorensen) else constructs
-    jobs = [(fitting_construct(construct, case), case) for case in cases for construct in constructs]
-    searching = [i for i, (construct, _) in enumerate(jobs) if isinstance(construct, Lindstrom) and construct.gamma is None]
+    constructs = (
+        [constructs] if isinstance(constructs, str | Construct | BladtSorensen) else constructs
+    )
+    jobs = [
+        (fitting_construct(construct, case), case) for case in cases for construct in constructs
+    ]
+    searching = [
+        i
+        for i, (construct, _) in enumerate(jobs)
+        if isinstance(construct, Lindstrom) and construct.gamma is None
+    ]
     trials = [(Lindstrom(gamma), jobs[index][1]) for index in searching for gamma in _GAMMAS]
     rates = [result["acceptance"] for result in _run_all(trials, min(iterations, 8192), seed + 1)]
     for index, own in zip(searching, np.reshape(rates, (-1, len(_GAMMAS))), strict=True):
@@ -238,7 +292,9 @@ def compare_bridges(
         seed: The same seed gives the same result.
     """
     with working_precision(precision):
-        return _compare(constructs, [make_case(sde, start, end, duration, substeps, observe)], iterations, seed)
+        return _compare(
+            constructs, [make_case(sde, start, end, duration, substeps, observe)], iterations, seed
+        )
 
 
 def sweep_bridges(
@@ -261,7 +317,10 @@ def sweep_bridges(
     run at each of `substeps`.
     """
     if isinstance(cases, dict):
-        lists = [value if isinstance(value, list | tuple | np.ndarray) else [value] for value in cases.values()]
+        lists = [
+            value if isinstance(value, list | tuple | np.ndarray) else [value]
+            for value in cases.values()
+        ]
         cases = [dict(zip(cases, values, strict=True)) for values in itertools.product(*lists)]
     cases = cases.to_dict("records") if isinstance(cases, pd.DataFrame) else list(cases)
     if not cases or not all({"end", "duration"} <= set(case) for case in cases):
@@ -272,8 +331,12 @@ def sweep_bridges(
             laws = observe
             if "noise" in case:
                 if not observe or not all(hasattr(law, "sd") for law in observe):
-                    raise ValueError("To sweep `noise`, pass `observe` with laws that have an `sd`.")
-                laws = [eqx.tree_at(lambda law: law.sd, law, float(case["noise"])) for law in observe]
+                    raise ValueError(
+                        "To sweep `noise`, pass `observe` with laws that have an `sd`."
+                    )
+                laws = [
+                    eqx.tree_at(lambda law: law.sd, law, float(case["noise"])) for law in observe
+                ]
             made = make_case(sde, start, case["end"], case["duration"], steps, laws)
             end = made.end.item() if made.end.size == 1 else tuple(made.end.tolist())
             built.append(dataclasses.replace(made, labels={**case, "end": end, "substeps": steps}))

@@ -35,12 +35,16 @@ class Unconstrained(eqx.Module):
 
     def log_density(self, position: Float[Array, " n"]) -> Scalar:
         """Up to a constant. It is -inf where the path leaves the model's region."""
-        return finite_or_zero_density(self._sampler.log_ratio(position)[0] + linalg.standard_log_density(position))
+        return finite_or_zero_density(
+            self._sampler.log_ratio(position)[0] + linalg.standard_log_density(position)
+        )
 
     def constrain(self, position: Float[Array, " n"]) -> dict[str, Array]:
         """Each parameter by name, and each state at the table's times, sorted by unit and time."""
         (point, states), problem = self._sampler.log_ratio(position)[1], self._sampler.problem
-        return problem.values(point) | dict(zip(problem.model.states, states[self._reported].T, strict=True))
+        return problem.values(point) | dict(
+            zip(problem.model.states, states[self._reported].T, strict=True)
+        )
 
     def unconstrain(self, values: Mapping[str, Any]) -> Float[Array, " n"]:
         """The position with these parameters, and innovations of zero.
@@ -52,7 +56,9 @@ class Unconstrained(eqx.Module):
         point = problem.with_values(whitening.guide.anchor, values)
         common = jnp.linalg.solve(whitening.root, point.common - whitening.centre)
         standard = whitening.guide.standardise(problem, point)[0].ravel()
-        return jnp.concatenate([common, standard, jnp.zeros(self._sampler.likelihood.innovation_count)])
+        return jnp.concatenate(
+            [common, standard, jnp.zeros(self._sampler.likelihood.innovation_count)]
+        )
 
 
 def unconstrained(
@@ -73,8 +79,12 @@ def unconstrained(
     """
     check_model(model)
     check_counts(seed=seed)
-    dataset = build_dataset(model, read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step)))
+    dataset = build_dataset(
+        model, read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
+    )
     sampler, mode = guided_sampler(single(model, dataset, init, seed))
     if mode.faults:
         raise ValueError(mode.faults[0])
-    return Unconstrained(map_arrays(lambda part: jnp.asarray(part[0]), sampler), dataset.reported.nonzero()[0])
+    return Unconstrained(
+        map_arrays(lambda part: jnp.asarray(part[0]), sampler), dataset.reported.nonzero()[0]
+    )

@@ -14,12 +14,20 @@ else:
 
 
 def sampling_algorithm(
-    kernel: Callable, init: Callable, target: Any, init_args: tuple, kernel_args: tuple, *, keyed: bool = False
+    kernel: Callable,
+    init: Callable,
+    target: Any,
+    init_args: tuple,
+    kernel_args: tuple,
+    *,
+    keyed: bool = False,
 ) -> SamplingAlgorithm:
     # Importing blackjax starts JAX's backend, after which flags and `jax.distributed` come too late.
     from blackjax.base import build_sampling_algorithm
 
-    return build_sampling_algorithm(kernel, init, target, init_args, kernel_args, pass_rng_key_to_init=keyed)
+    return build_sampling_algorithm(
+        kernel, init, target, init_args, kernel_args, pass_rng_key_to_init=keyed
+    )
 
 
 class MetropolisInfo(NamedTuple):
@@ -28,7 +36,9 @@ class MetropolisInfo(NamedTuple):
     is_undefined: Bool[Array, "*batch"]  # the proposal blew up, or has density zero
 
 
-def metropolis(key: PRNGKeyArray, proposed: Float[Array, "*batch"], current: Float[Array, "*batch"]) -> MetropolisInfo:
+def metropolis(
+    key: PRNGKeyArray, proposed: Float[Array, "*batch"], current: Float[Array, "*batch"]
+) -> MetropolisInfo:
     """Independent decisions between pairs of log densities."""
     defined = jnp.isfinite(proposed)
     rate = jnp.where(defined, jnp.exp(jnp.fmin(proposed - current, 0.0)), 0.0)

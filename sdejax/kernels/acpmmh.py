@@ -45,10 +45,17 @@ class AugmentedInfo(NamedTuple):
 
 def evaluate(target: Target, position: Any, states: Array, innovations: Array) -> AugmentedState:
     transitions = target.log_transitions(position, states, innovations)
-    return AugmentedState(position, states, innovations, transitions, target.log_observations(position, states))
+    return AugmentedState(
+        position, states, innovations, transitions, target.log_observations(position, states)
+    )
 
 
-def init(position: tuple[Any, Array], target: Target, innovation_shape: tuple[int, ...], rng_key: PRNGKeyArray) -> AugmentedState:
+def init(
+    position: tuple[Any, Array],
+    target: Target,
+    innovation_shape: tuple[int, ...],
+    rng_key: PRNGKeyArray,
+) -> AugmentedState:
     """`position` is the parameters and the states; `innovation_shape` is one interval's."""
     parameters, states = position
     return evaluate(target, parameters, states, normal(rng_key, (len(states), *innovation_shape)))
@@ -60,7 +67,9 @@ def walk_parameters(
     """A random walk on the parameters, with the states and the innovations held."""
 
     def total(state: AugmentedState) -> tuple[Array, AugmentedState]:
-        return target.log_prior(state.position) + jnp.sum(state.transitions + state.observations), state
+        return target.log_prior(state.position) + jnp.sum(
+            state.transitions + state.observations
+        ), state
 
     def logdensity(position: Array, _: None) -> tuple[Array, AugmentedState]:
         return total(evaluate(target, position, state.states, state.innovations))
@@ -80,17 +89,23 @@ def sweep_states(
     """
     index = jnp.arange(len(state.states))
 
-    def half(state: AugmentedState, inputs: tuple[PRNGKeyArray, Int[Array, ""]]) -> tuple[AugmentedState, MetropolisInfo]:
+    def half(
+        state: AugmentedState, inputs: tuple[PRNGKeyArray, Int[Array, ""]]
+    ) -> tuple[AugmentedState, MetropolisInfo]:
         (propose_key, accept_key), parity = jr.split(inputs[0]), inputs[1]
         active = index % 2 == parity
         states, innovations, correction = propose(propose_key, state, parity)
-        proposal = evaluate(target, state.position, select(active, states, state.states), innovations)
+        proposal = evaluate(
+            target, state.position, select(active, states, state.states), innovations
+        )
 
         def blocks(state: AugmentedState) -> Array:
             return state.observations + state.transitions + jnp.append(state.transitions[1:], 0.0)
 
         info = metropolis(accept_key, blocks(proposal) + correction, blocks(state))
-        info = MetropolisInfo(info.acceptance_rate * active, info.is_accepted & active, info.is_undefined & active)
+        info = MetropolisInfo(
+            info.acceptance_rate * active, info.is_accepted & active, info.is_undefined & active
+        )
         at, around = info.is_accepted, info.is_accepted | jnp.append(False, info.is_accepted[:-1])
         masks = (at, around, around, at)
         return AugmentedState(state.position, *map(select, masks, proposal[1:], state[1:])), info
@@ -100,7 +115,11 @@ def sweep_states(
 
 
 def walk_states(
-    key: PRNGKeyArray, state: AugmentedState, target: Target, roots: Float[Array, "n d d"], rho: ScalarLike
+    key: PRNGKeyArray,
+    state: AugmentedState,
+    target: Target,
+    roots: Float[Array, "n d d"],
+    rho: ScalarLike,
 ) -> tuple[AugmentedState, MetropolisInfo]:
     """A random walk on each state, with a Crank-Nicolson step for the innovations beside it."""
 
@@ -131,6 +150,12 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
 
 
 def as_top_level_api(
-    target: Target, innovation_shape: tuple[int, ...], root: Float[Array, "p p"], state_roots: Float[Array, "n d d"], rho: float = 0.99
+    target: Target,
+    innovation_shape: tuple[int, ...],
+    root: Float[Array, "p p"],
+    state_roots: Float[Array, "n d d"],
+    rho: float = 0.99,
 ) -> SamplingAlgorithm:
-    return sampling_algorithm(build_kernel(), init, target, (innovation_shape,), (root, state_roots, rho), keyed=True)
+    return sampling_algorithm(
+        build_kernel(), init, target, (innovation_shape,), (root, state_roots, rho), keyed=True
+    )

@@ -73,13 +73,29 @@ class Conditional(NamedTuple):
         return self._position(self.linear / self.curved, jnp.log(self.linear + self.curved))
 
 
-def fit_conditional(family: ArrayLike, centre: Array, width: Array, values: Float[Array, "3 *batch"], *, has_jacobian: bool = True) -> Conditional:
+def fit_conditional(
+    family: ArrayLike,
+    centre: Array,
+    width: Array,
+    values: Float[Array, "3 *batch"],
+    *,
+    has_jacobian: bool = True,
+) -> Conditional:
     """The member of a family that has these log densities at `centre + width * (-1, 0, 1)`."""
     blank = Conditional(family, centre, centre, centre, has_jacobian)
-    (s0, t0, base0), (s2, t2, base2) = blank._statistics(centre - width), blank._statistics(centre + width)
+    (s0, t0, base0), (s2, t2, base2) = (
+        blank._statistics(centre - width),
+        blank._statistics(centre + width),
+    )
     low, high = values[0] - values[1] - base0, values[2] - values[1] - base2
     determinant = s0 * t2 - s2 * t0
-    return Conditional(family, centre, (low * t2 - high * t0) / determinant, (s0 * high - s2 * low) / determinant, has_jacobian)
+    return Conditional(
+        family,
+        centre,
+        (low * t2 - high * t0) / determinant,
+        (s0 * high - s2 * low) / determinant,
+        has_jacobian,
+    )
 
 
 def init(position: Array, logdensity_fn: Callable) -> ConjugateState:
@@ -88,7 +104,12 @@ def init(position: Array, logdensity_fn: Callable) -> ConjugateState:
 
 def build_kernel() -> Callable:
     def kernel(
-        rng_key: PRNGKeyArray, state: ConjugateState, logdensity_fn: Callable, family: ArrayLike, centre: Array, width: Array
+        rng_key: PRNGKeyArray,
+        state: ConjugateState,
+        logdensity_fn: Callable,
+        family: ArrayLike,
+        centre: Array,
+        width: Array,
     ) -> tuple[ConjugateState, MetropolisInfo]:
         """`centre` and `width` say roughly where the mass is, and must not depend on the position."""
         draw_key, accept_key = jr.split(rng_key)
@@ -106,23 +127,33 @@ def build_kernel() -> Callable:
 
         values, position = jax.lax.fori_loop(0, 4, probe, (jnp.zeros((4, *centre.shape)), centre))
         law = fit_conditional(family, centre, width, values)
-        info = metropolis(accept_key, values[3] - law.log_density(position), state.logdensity - law.log_density(state.position))
+        info = metropolis(
+            accept_key,
+            values[3] - law.log_density(position),
+            state.logdensity - law.log_density(state.position),
+        )
         return select(info.is_accepted, ConjugateState(position, values[3]), state), info
 
     return kernel
 
 
-def as_top_level_api(logdensity_fn: Callable, family: int, centre: ArrayLike, width: ArrayLike) -> SamplingAlgorithm:
+def as_top_level_api(
+    logdensity_fn: Callable, family: int, centre: ArrayLike, width: ArrayLike
+) -> SamplingAlgorithm:
     return sampling_algorithm(build_kernel(), init, logdensity_fn, (), (family, centre, width))
 
 
-def draw_wishart(key: PRNGKeyArray, logdensity_fn: Callable, near: Float[Array, "q q"]) -> Float[Array, "q q"]:
+def draw_wishart(
+    key: PRNGKeyArray, logdensity_fn: Callable, near: Float[Array, "q q"]
+) -> Float[Array, "q q"]:
     """Draw a precision matrix Γ whose log density is `k log|Γ| / 2 - tr(BΓ) / 2`.
 
     The gradient at `near` and at twice that gives k and B. Nothing checks that the law is Wishart.
     """
     size = len(near)
-    slopes = jax.vmap(jax.grad(lambda matrix: logdensity_fn((matrix + matrix.T) / 2)))(jnp.stack([near, 2 * near]))
+    slopes = jax.vmap(jax.grad(lambda matrix: logdensity_fn((matrix + matrix.T) / 2)))(
+        jnp.stack([near, 2 * near])
+    )
     power = 4 * jnp.sum((slopes[0] - slopes[1]) * near) / size
     inverse_scale = 2 * (slopes[0] - 2 * slopes[1])
     normal_key, gamma_key = jr.split(key)

@@ -1,6 +1,6 @@
 """The Crank-Nicolson update of standard normal innovations, for a target N(0, I) times a likelihood.
 
-    update = crank_nicolson.as_top_level_api(loglikelihood_fn, rho=0.9)
+update = crank_nicolson.as_top_level_api(loglikelihood_fn, rho=0.9)
 """
 
 from collections.abc import Callable
@@ -27,7 +27,10 @@ def propose(key: PRNGKeyArray, innovations: PyTree, rho: ScalarLike) -> PyTree:
     if not leaves or (isinstance(rho, int | float) and rho == 1):
         return innovations
     keys = [key] if len(leaves) == 1 else jr.split(key, len(leaves))
-    moved = [rho * u + jnp.sqrt(1 - rho**2) * normal(k, u.shape, u.dtype) for u, k in zip(leaves, keys, strict=True)]
+    moved = [
+        rho * u + jnp.sqrt(1 - rho**2) * normal(k, u.shape, u.dtype)
+        for u, k in zip(leaves, keys, strict=True)
+    ]
     return jax.tree.unflatten(structure, moved)
 
 
@@ -37,7 +40,10 @@ def init(position: PyTree, loglikelihood_fn: Callable) -> CrankNicolsonState:
 
 def build_kernel() -> Callable:
     def kernel(
-        rng_key: PRNGKeyArray, state: CrankNicolsonState, loglikelihood_fn: Callable, rho: ScalarLike
+        rng_key: PRNGKeyArray,
+        state: CrankNicolsonState,
+        loglikelihood_fn: Callable,
+        rho: ScalarLike,
     ) -> tuple[CrankNicolsonState, MetropolisInfo]:
         """If the likelihood is a vector, each row of the position is updated on its own."""
         move_key, accept_key = jr.split(rng_key)

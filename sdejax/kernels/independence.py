@@ -1,6 +1,6 @@
 """The Metropolis-Hastings independence sampler.
 
-    sampler = independence.as_top_level_api(propose_fn)  # propose_fn(key) -> (position, log weight)
+sampler = independence.as_top_level_api(propose_fn)  # propose_fn(key) -> (position, log weight)
 """
 
 from collections.abc import Callable
@@ -26,7 +26,9 @@ def init(position: PyTree, propose_fn: Callable | None = None) -> IndependenceSt
 
 
 def build_kernel() -> Callable:
-    def kernel(rng_key: PRNGKeyArray, state: IndependenceState, propose_fn: Callable) -> tuple[IndependenceState, MetropolisInfo]:
+    def kernel(
+        rng_key: PRNGKeyArray, state: IndependenceState, propose_fn: Callable
+    ) -> tuple[IndependenceState, MetropolisInfo]:
         propose_key, accept_key = jr.split(rng_key)
         proposal = IndependenceState(*propose_fn(propose_key))
         info = metropolis(accept_key, proposal.log_weight, state.log_weight)
@@ -40,20 +42,33 @@ def as_top_level_api(propose_fn: Callable) -> SamplingAlgorithm:
 
 
 def run_block(
-    rng_key: PRNGKeyArray, state: IndependenceState, positions: PyTree, log_weights: Float[Array, " n"]
+    rng_key: PRNGKeyArray,
+    state: IndependenceState,
+    positions: PyTree,
+    log_weights: Float[Array, " n"],
 ) -> tuple[IndependenceState, PyTree, Int[Array, " n"]]:
     """Take one step for each of many proposals, made beforehand as they ignore the chain.
 
     Returns the last state, the position after each step, and whether each step was accepted.
     """
 
-    def step(held: tuple[Array, Scalar], proposal: tuple[Array, Scalar, Scalar]) -> tuple[tuple, Array]:
+    def step(
+        held: tuple[Array, Scalar], proposal: tuple[Array, Scalar, Scalar]
+    ) -> tuple[tuple, Array]:
         index, log_weight, slack = proposal
         held = select(log_weight + slack > held[1], (index, log_weight), held)
         return held, held[0]
 
     indices = jnp.arange(1, len(log_weights) + 1)
     slack = jr.exponential(rng_key, log_weights.shape)
-    (_, log_weight), held = jax.lax.scan(step, (indices[0] - 1, state.log_weight), (indices, log_weights, slack))
-    chain = jax.tree.map(lambda old, new: jnp.concatenate([old[None], new])[held], state.position, positions)
-    return IndependenceState(jax.tree.map(lambda part: part[-1], chain), log_weight), chain, held == indices
+    (_, log_weight), held = jax.lax.scan(
+        step, (indices[0] - 1, state.log_weight), (indices, log_weights, slack)
+    )
+    chain = jax.tree.map(
+        lambda old, new: jnp.concatenate([old[None], new])[held], state.position, positions
+    )
+    return (
+        IndependenceState(jax.tree.map(lambda part: part[-1], chain), log_weight),
+        chain,
+        held == indices,
+    )

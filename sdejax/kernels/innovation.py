@@ -31,11 +31,17 @@ class Lead(NamedTuple):
 
 def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
     def kernel(
-        rng_key: PRNGKeyArray, state: AugmentedState, target: Target, root: Float[Array, "p p"], lead: Lead
+        rng_key: PRNGKeyArray,
+        state: AugmentedState,
+        target: Target,
+        root: Float[Array, "p p"],
+        lead: Lead,
     ) -> tuple[AugmentedState, AugmentedInfo]:
         count = len(state.states)
 
-        def propose(key: PRNGKeyArray, state: AugmentedState, parity: Array) -> tuple[Array, Array, Array]:
+        def propose(
+            key: PRNGKeyArray, state: AugmentedState, parity: Array
+        ) -> tuple[Array, Array, Array]:
             lead_key, trail_key = jr.split(key)
             index = 2 * jnp.arange((count + 1) // 2) + parity
             within = jnp.minimum(index, count - 1)
@@ -54,5 +60,9 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
     return kernel
 
 
-def as_top_level_api(target: Target, innovation_shape: tuple[int, ...], root: Float[Array, "p p"], lead: Lead) -> SamplingAlgorithm:
-    return sampling_algorithm(build_kernel(), init, target, (innovation_shape,), (root, lead), keyed=True)
+def as_top_level_api(
+    target: Target, innovation_shape: tuple[int, ...], root: Float[Array, "p p"], lead: Lead
+) -> SamplingAlgorithm:
+    return sampling_algorithm(
+        build_kernel(), init, target, (innovation_shape,), (root, lead), keyed=True
+    )

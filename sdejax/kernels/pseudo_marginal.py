@@ -26,7 +26,12 @@ class PseudoMarginalState(NamedTuple):
     aux: Any  # what the estimator returns beside its value: a latent path, say
 
 
-def init(position: Float[Array, " p"], logdensity_fn: Callable, noise_shape: tuple[int, ...], rng_key: PRNGKeyArray) -> PseudoMarginalState:
+def init(
+    position: Float[Array, " p"],
+    logdensity_fn: Callable,
+    noise_shape: tuple[int, ...],
+    rng_key: PRNGKeyArray,
+) -> PseudoMarginalState:
     noise = normal(rng_key, noise_shape)
     return PseudoMarginalState(position, noise, *logdensity_fn(position, noise))
 
@@ -46,7 +51,9 @@ def build_kernel() -> Callable:
         updated independently; `owners` then mirrors `(noise, aux)`, and gives each row's block.
         """
         walk_key, noise_key, accept_key = jr.split(rng_key, 3)
-        position = state.position + (root * normal(walk_key, state.position.shape)[..., None, :]).sum(-1)
+        position = state.position + (
+            root * normal(walk_key, state.position.shape)[..., None, :]
+        ).sum(-1)
         noise = crank_nicolson.propose(noise_key, state.noise, rho)
         proposal = PseudoMarginalState(position, noise, *logdensity_fn(position, noise))
         info = metropolis(accept_key, proposal.logdensity, state.logdensity)
@@ -54,15 +61,24 @@ def build_kernel() -> Callable:
             return select(info.is_accepted, proposal, state), info
         noise, aux = jax.tree.map(
             lambda owner, new, old: select(info.is_accepted[owner], new, old),
-            owners, (proposal.noise, proposal.aux), (state.noise, state.aux),
-        )  # fmt: skip
-        position, logdensity = select(info.is_accepted, (position, proposal.logdensity), (state.position, state.logdensity))
+            owners,
+            (proposal.noise, proposal.aux),
+            (state.noise, state.aux),
+        )
+        position, logdensity = select(
+            info.is_accepted, (position, proposal.logdensity), (state.position, state.logdensity)
+        )
         return PseudoMarginalState(position, noise, logdensity, aux), info
 
     return kernel
 
 
 def as_top_level_api(
-    logdensity_fn: Callable, noise_shape: tuple[int, ...], root: Float[Array, "p p"], rho: float = 0.0
+    logdensity_fn: Callable,
+    noise_shape: tuple[int, ...],
+    root: Float[Array, "p p"],
+    rho: float = 0.0,
 ) -> SamplingAlgorithm:
-    return sampling_algorithm(build_kernel(), init, logdensity_fn, (noise_shape,), (root, rho), keyed=True)
+    return sampling_algorithm(
+        build_kernel(), init, logdensity_fn, (noise_shape,), (root, rho), keyed=True
+    )

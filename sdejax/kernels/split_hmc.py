@@ -70,7 +70,9 @@ def build_kernel(has_aux: bool = False) -> Callable:
         end = ravel_pytree(proposal.position)[0]
         spent = 0.5 * jnp.sum((end**2 + velocity**2) - (start**2 + momentum**2))
         gain = proposal.loglikelihood - state.loglikelihood - spent
-        rate, accept, _ = metropolis(accept_key, proposal.loglikelihood - spent, state.loglikelihood)
+        rate, accept, _ = metropolis(
+            accept_key, proposal.loglikelihood - spent, state.loglikelihood
+        )
         defined = jnp.isfinite(proposal.loglikelihood)
         info = SplitHMCInfo(rate, accept, defined & ~(gain > -1000), ~defined)
         return select(accept, proposal, state), info

@@ -60,7 +60,9 @@ class Lane(NamedTuple):
         return jax.tree.map(self.grid.spread, rows)
 
     def guide(self, feedback: ScalarLike = 1.0) -> Guide:
-        return backward_filter(self.unit.sde, self.steps, self.evidence(), self.exact, feedback=feedback)
+        return backward_filter(
+            self.unit.sde, self.steps, self.evidence(), self.exact, feedback=feedback
+        )
 
     def log_observations(self, path: Float[Array, "steps d"]) -> Float[Array, " rows"]:
         return vmap(unrolled(self.unit.log_density))(self.grid.at_ends(path), self.observed)
@@ -119,7 +121,9 @@ class GuidedLikelihood(eqx.Module):
     ) -> list[Any]:
         """For each block, `function(lane, *rows)` of each of its segments."""
 
-        def one(unit: Unit, start: Array, intervals: Intervals, grid: Grid, path: Array, *rows: Any) -> Any:
+        def one(
+            unit: Unit, start: Array, intervals: Intervals, grid: Grid, path: Array, *rows: Any
+        ) -> Any:
             steps = Steps(grid.time, grid.dt, path[:-1], path[1:], grid.forcing)
             exact = self._constraints(intervals.observed, grid)
             return function(Lane(unit, start, intervals.observed, grid, steps, exact), *rows)
@@ -152,7 +156,9 @@ class GuidedLikelihood(eqx.Module):
         """Each block's log weights and states, as totals by unit and states by node."""
         opening, starts = self.problem.opening_terms(point)
         states = self.segments.at_nodes(starts, [states for _, states in results])
-        return self.problem.total(opening, self.segments.blocks, [weight for weight, _ in results]), states
+        return self.problem.total(
+            opening, self.segments.blocks, [weight for weight, _ in results]
+        ), states
 
     def approximate(
         self, point: Point, reference: Reference, move: Bool[Array, ""], feedback: ScalarLike
@@ -178,7 +184,9 @@ class GuidedLikelihood(eqx.Module):
 
         results = self.per_lane(one, point, reference)
         opening = self.problem.opening_terms(point)[0]
-        return self.problem.total(opening, self.segments.blocks, [value for value, _ in results]), tuple(r for _, r in results)
+        return self.problem.total(
+            opening, self.segments.blocks, [value for value, _ in results]
+        ), tuple(r for _, r in results)
 
     def first_reference(self, point: Point) -> Reference:
         """The data where the model is defined there, and the initial state for what is not seen."""
@@ -198,7 +206,9 @@ class GuidedLikelihood(eqx.Module):
         order: Any = self.segments.order
         parts = [np.zeros((len(order), self.problem.units, len(self.problem.model.states)))]
         for grid, path in zip(self.grids, reference, strict=True):
-            ends = np.take_along_axis(np.asarray(path), np.asarray(grid.ends)[..., None] + 1, axis=2)
+            ends = np.take_along_axis(
+                np.asarray(path), np.asarray(grid.ends)[..., None] + 1, axis=2
+            )
             parts.append(ends.reshape(len(order), -1, ends.shape[-1]))
         return np.take_along_axis(np.concatenate(parts, axis=1), order[..., None], axis=1)
 
@@ -240,7 +250,9 @@ def _interpolated(dataset: Dataset, guess: np.ndarray) -> np.ndarray:
         low = np.searchsorted(dataset.unit[given], dataset.unit)
         high = np.searchsorted(dataset.unit[given], dataset.unit, side="right") - 1
         inside = np.clip(index, given[np.minimum(low, len(given) - 1)], given[high])
-        filled[:, state] = np.where(low <= high, np.interp(inside, given, guess[given, state]), np.nan)
+        filled[:, state] = np.where(
+            low <= high, np.interp(inside, given, guess[given, state]), np.nan
+        )
     return filled
 
 

@@ -13,25 +13,45 @@ from .bridged import Nodes
 from .problem import Point
 
 
-def each_interval(nodes: Nodes, function: Callable[..., Any], point: Point, states: Array, *arrays: Any) -> Any:
+def each_interval(
+    nodes: Nodes, function: Callable[..., Any], point: Point, states: Array, *arrays: Any
+) -> Any:
     """`function(transform, end, duration, steps, *rows)`, with empty intervals made harmless."""
 
     def one(unit: Unit, _: Any, row: Intervals, before: Array, after: Array, *rows: Any) -> Any:
         transform = Lamperti(row.forcing.drive(unit.sde), row.forcing.jump(before)[0], row.time)
-        return function(transform, after[0], jnp.where(row.steps > 0, row.duration, 1.0), jnp.maximum(row.steps, 1), *rows)
+        return function(
+            transform,
+            after[0],
+            jnp.where(row.steps > 0, row.duration, 1.0),
+            jnp.maximum(row.steps, 1),
+            *rows,
+        )
 
     return nodes.each(one, point, states, *arrays)
 
 
-def lamperti_transitions(nodes: Nodes, point: Point, states: Array, residuals: Float[Array, "nodes m-1"]) -> Float[Array, " nodes"]:
-    def one(transform: Lamperti, end: Scalar, duration: Scalar, steps: Array, residual: Array) -> Scalar:
-        return augmented_log_likelihood(transform.sde, transform.origin, end, duration, residual, steps=steps, t0=transform.t)
+def lamperti_transitions(
+    nodes: Nodes, point: Point, states: Array, residuals: Float[Array, "nodes m-1"]
+) -> Float[Array, " nodes"]:
+    def one(
+        transform: Lamperti, end: Scalar, duration: Scalar, steps: Array, residual: Array
+    ) -> Scalar:
+        return augmented_log_likelihood(
+            transform.sde, transform.origin, end, duration, residual, steps=steps, t0=transform.t
+        )
 
-    return jnp.where(nodes.timeline.steps > 0, each_interval(nodes, one, point, states, residuals), 0.0)
+    return jnp.where(
+        nodes.timeline.steps > 0, each_interval(nodes, one, point, states, residuals), 0.0
+    )
 
 
-def unit_densities(nodes: Nodes, point: Point, states: Array, residuals: Array) -> tuple[Scalar, Float[Array, " units"]]:
+def unit_densities(
+    nodes: Nodes, point: Point, states: Array, residuals: Array
+) -> tuple[Scalar, Float[Array, " units"]]:
     """The log prior of the common parameters, and each unit's complete log likelihood."""
-    terms = lamperti_transitions(nodes, point, states, residuals) + nodes.log_observations(point, states)
+    terms = lamperti_transitions(nodes, point, states, residuals) + nodes.log_observations(
+        point, states
+    )
     common, effects = nodes.problem.log_prior(point)
     return common, effects + nodes.problem.by_unit(terms, nodes.unit)

@@ -25,7 +25,9 @@ WIDE_EVERY = 5  # one draw of the effects in this many is twice as wide, to cove
 class LaplaceLikelihood(GuidedLikelihood):
     """The weight of the path whose innovations are all zero. The reference stays where it is."""
 
-    def approximate(self, point: Point, reference: Reference, move: Array, feedback: ScalarLike) -> tuple[Float[Array, " units"], Reference]:
+    def approximate(
+        self, point: Point, reference: Reference, move: Array, feedback: ScalarLike
+    ) -> tuple[Float[Array, " units"], Reference]:
         return self.log_weights(point, jnp.zeros(self.innovation_count), reference)[0], reference
 
 
@@ -43,15 +45,21 @@ class GuidedPaths(eqx.Module):
     def work(self) -> int:
         return self.likelihood.work
 
-    def sample(self, key: PRNGKeyArray, point: Point, count: int) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+    def sample(
+        self, key: PRNGKeyArray, point: Point, count: int
+    ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
         """Each unit's log likelihood from `count` paths, and one of them, drawn by its weight."""
 
         def one(lane: Lane, innovations: Array, gumbels: Array) -> tuple[Array, Array]:
             guide = lane.guide()
 
             def follow(innovations: Array) -> tuple[Array, Array]:
-                path, weights = guided_path(lane.unit.sde, lane.steps, guide, lane.start, innovations, lane.exact)
-                return finite_or_zero_density(weights.sum() + lane.log_observations(path).sum()), lane.grid.at_ends(path)
+                path, weights = guided_path(
+                    lane.unit.sde, lane.steps, guide, lane.start, innovations, lane.exact
+                )
+                return finite_or_zero_density(
+                    weights.sum() + lane.log_observations(path).sum()
+                ), lane.grid.at_ends(path)
 
             weights, states = jax.vmap(follow, -1)(innovations)
             return log_mean_exp(weights), states[jnp.argmax(weights + gumbels)]
@@ -60,7 +68,9 @@ class GuidedPaths(eqx.Module):
         keys = jr.split(key, (len(shapes), 2))
         innovations = [normal(keys[i, 0], (*shape, count)) for i, shape in enumerate(shapes)]
         gumbels = [jr.gumbel(keys[i, 1], (shape[0], count)) for i, shape in enumerate(shapes)]
-        return likelihood.gathered(point, likelihood.per_lane(one, point, self.reference, innovations, gumbels))
+        return likelihood.gathered(
+            point, likelihood.per_lane(one, point, self.reference, innovations, gumbels)
+        )
 
 
 class LampertiPaths(eqx.Module):
@@ -77,15 +87,21 @@ class LampertiPaths(eqx.Module):
     def work(self) -> int:
         return self.nodes.unit.shape[-1] * self.substeps
 
-    def sample(self, key: PRNGKeyArray, point: Point, count: int) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+    def sample(
+        self, key: PRNGKeyArray, point: Point, count: int
+    ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
         rows = self.nodes.timeline
         states = self.nodes.full_states(point, jnp.nan_to_num(rows.known))
 
         def weights(noise: Array) -> Array:
-            bridges = jax.vmap(brownian_bridge, (1, 0, 0))(noise, rows.duration, jnp.maximum(rows.steps, 1))
+            bridges = jax.vmap(brownian_bridge, (1, 0, 0))(
+                noise, rows.duration, jnp.maximum(rows.steps, 1)
+            )
             return lamperti_transitions(self.nodes, point, states, bridges)
 
-        terms = jax.vmap(log_mean_exp, 1)(jax.lax.map(weights, normal(key, (count, self.substeps, len(states)))))
+        terms = jax.vmap(log_mean_exp, 1)(
+            jax.lax.map(weights, normal(key, (count, self.substeps, len(states))))
+        )
         terms += self.nodes.log_observations(point, states)
         return finite_or_zero_density(self.problem.by_unit(terms, self.nodes.unit)), states
 
@@ -100,7 +116,12 @@ class Weighted(NamedTuple):
 
 
 def weighted_draw(
-    key: PRNGKeyArray, paths: GuidedPaths | LampertiPaths, guide: EffectsGuide, common: Float[Array, " p"], wide: Array, count: int
+    key: PRNGKeyArray,
+    paths: GuidedPaths | LampertiPaths,
+    guide: EffectsGuide,
+    common: Float[Array, " p"],
+    wide: Array,
+    count: int,
 ) -> Weighted:
     """Where the effects' posterior is the guide's normal, every weight is the same."""
     effects_key, path_key = jr.split(key)

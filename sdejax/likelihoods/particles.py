@@ -31,7 +31,9 @@ def systematic(weights: Float[Array, " n"], uniform: Scalar, count: int) -> Int[
     total = jnp.cumsum(weights)
     points = (jnp.arange(count) + uniform) / count * total[-1]
     method = "compare_all" if len(weights) <= 64 else "scan"
-    return jnp.minimum(jnp.searchsorted(total, points, side="right", method=method), len(weights) - 1)
+    return jnp.minimum(
+        jnp.searchsorted(total, points, side="right", method=method), len(weights) - 1
+    )
 
 
 def euclidean_order(points: Float[Array, "n d"]) -> Int[Array, " n"]:
@@ -60,9 +62,14 @@ def hilbert_index(cells: Int[Array, "n d"], bits: int) -> Int[Array, " n"]:
             axes[0] ^= jnp.where(high, bit - 1, swapped)
         return axes
 
-    axes = jax.lax.fori_loop(jnp.int32(0), jnp.int32(bits - 1), untwist, list(cells.astype(jnp.int32).T))
+    axes = jax.lax.fori_loop(
+        jnp.int32(0), jnp.int32(bits - 1), untwist, list(cells.astype(jnp.int32).T)
+    )
     levels = jnp.arange(bits, dtype=jnp.int32)[:, None]
-    gray = sum((((axis >> levels) & 1) << (levels * len(axes) + len(axes) - 1 - i)).sum(0) for i, axis in enumerate(axes))
+    gray = sum(
+        (((axis >> levels) & 1) << (levels * len(axes) + len(axes) - 1 - i)).sum(0)
+        for i, axis in enumerate(axes)
+    )
     for shift in (1, 2, 4, 8, 16):
         gray ^= gray >> shift
     return jnp.asarray(gray)
@@ -74,10 +81,15 @@ def hilbert_order(points: Float[Array, "n d"]) -> Int[Array, " n"]:
     points = points[:, :30]  # an index has 30 bits
     bits = min(30 // points.shape[1], 8)
     shares = jax.nn.sigmoid(jnp.nan_to_num((points - points.mean(0)) / points.std(0)))
-    return jnp.argsort(hilbert_index(jnp.minimum(shares * 2**bits, 2**bits - 1).astype(jnp.int32), bits))
+    return jnp.argsort(
+        hilbert_index(jnp.minimum(shares * 2**bits, 2**bits - 1).astype(jnp.int32), bits)
+    )
 
 
-ORDERS: dict[str, Callable[[Array], Array]] = {"euclidean": euclidean_order, "hilbert": hilbert_order}
+ORDERS: dict[str, Callable[[Array], Array]] = {
+    "euclidean": euclidean_order,
+    "hilbert": hilbert_order,
+}
 
 
 def particle_filter(
@@ -99,7 +111,10 @@ def particle_filter(
         row, innovations, draw = inputs
         moved, log_weights = jax.vmap(lambda x, u: move(x, row, u), (0, -1))(particles, innovations)
         alive = jnp.isfinite(log_weights)
-        moved, log_weights = jnp.where(alive[:, None], moved, particles), jnp.where(alive, log_weights, -jnp.inf)
+        moved, log_weights = (
+            jnp.where(alive[:, None], moved, particles),
+            jnp.where(alive, log_weights, -jnp.inf),
+        )
         increment = log_mean_exp(log_weights)
         weights = jnp.where(alive.any(), jnp.exp(log_weights - increment), 1.0)
         if sort is None or len(noise.resampling) == 1:
@@ -109,11 +124,16 @@ def particle_filter(
             chosen = order[systematic(weights[order], ndtr(draw), count)]
         return moved[chosen], (increment, moved, chosen, weights)
 
-    _, (increments, particles, chosen, weights) = jax.lax.scan(advance, jnp.tile(start, (count, 1)), (rows, *noise))
+    _, (increments, particles, chosen, weights) = jax.lax.scan(
+        advance, jnp.tile(start, (count, 1)), (rows, *noise)
+    )
 
     def retrace(index: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         particles, parents = inputs
         return parents[index], particles[index]
 
     last = systematic(weights[-1], ndtr(noise.resampling[-1]), 1)[0].astype(chosen.dtype)
-    return Estimate(increments, jax.lax.scan(retrace, last, (particles, jnp.roll(chosen, 1, 0)), reverse=True)[1])
+    return Estimate(
+        increments,
+        jax.lax.scan(retrace, last, (particles, jnp.roll(chosen, 1, 0)), reverse=True)[1],
+    )

@@ -11,7 +11,14 @@ from numpyro.distributions.transforms import Transform, biject_to
 
 from .._numerics import linalg
 
-_LOCATION_SCALE = (dist.Normal, dist.LogNormal, dist.StudentT, dist.Cauchy, dist.Laplace, dist.Logistic)
+_LOCATION_SCALE = (
+    dist.Normal,
+    dist.LogNormal,
+    dist.StudentT,
+    dist.Cauchy,
+    dist.Laplace,
+    dist.Logistic,
+)
 
 
 def transform_of(law: dist.Distribution) -> Transform:
@@ -59,7 +66,9 @@ def _typical(law: dist.Distribution) -> tuple[Array, Array]:
     if isinstance(law, dist.TransformedDistribution):
         centre, spread = _typical(law.base_dist)
         for transform in law.transforms:
-            centre, spread = jax.jvp(transform, (centre,), (jnp.broadcast_to(spread, centre.shape),))
+            centre, spread = jax.jvp(
+                transform, (centre,), (jnp.broadcast_to(spread, centre.shape),)
+            )
         return centre, jnp.abs(spread)
     try:
         return jnp.asarray(law.mean, float), jnp.sqrt(law.variance)
@@ -82,7 +91,9 @@ def location_and_scale(law: dist.Distribution) -> tuple[Float[Array, " n"], Floa
         centre, spread = jax.jvp(transform_of(law).inv, typical[:1], typical[1:])  # pyright: ignore
     else:
         centre, spread = 0.0, 1.0
-    centre, spread = (jnp.broadcast_to(jnp.asarray(x, float), shape).ravel() for x in (centre, spread))
+    centre, spread = (
+        jnp.broadcast_to(jnp.asarray(x, float), shape).ravel() for x in (centre, spread)
+    )
     usable = jnp.isfinite(spread) & (spread != 0)
     return jnp.where(jnp.isfinite(centre), centre, 0.0), jnp.where(usable, jnp.abs(spread), 1.0)
 

@@ -62,18 +62,24 @@ class Structure(NamedTuple):
         slots = [slot for slot in self.slots if slot.per_unit == per_unit]
         return np.array([not slot.unbounded for slot in slots for _ in range(slot.size)], bool)
 
-    def named_values(self, given: Mapping[str, Any] | None, units: int, argument: str) -> dict[str, np.ndarray]:
+    def named_values(
+        self, given: Mapping[str, Any] | None, units: int, argument: str
+    ) -> dict[str, np.ndarray]:
         """Check a user's values for some parameters, and bring each to its full shape."""
         shapes = {slot.name: (units,) * slot.per_unit + slot.shape for slot in self.slots}
         values = {}
         for name, value in (given or {}).items():
             if name not in shapes:
-                raise ValueError(f"`{argument}` names {name!r}, but the model's unknowns are {list(shapes)}.")
+                raise ValueError(
+                    f"`{argument}` names {name!r}, but the model's unknowns are {list(shapes)}."
+                )
             try:
                 values[name] = np.broadcast_to(np.asarray(value, float), shapes[name])
             except ValueError:
                 shape = np.shape(value)
-                raise ValueError(f"`{argument}[{name!r}]` has shape {shape}, not {shapes[name]}.") from None
+                raise ValueError(
+                    f"`{argument}[{name!r}]` has shape {shape}, not {shapes[name]}."
+                ) from None
         return values
 
 
@@ -117,7 +123,9 @@ class Problem(eqx.Module):
             log_density += log_jacobian
             if site.per_unit:
                 standardised.append(priors.standardise(site.law, free))
-            if site.observed is not None:  # the coordinate of a state that is seen is a mere N(0, 1)
+            if (
+                site.observed is not None
+            ):  # the coordinate of a state that is seen is a mere N(0, 1)
                 seen = ~jnp.isnan(site.observed)
                 value = jnp.where(seen, site.observed, value)
                 at_value = jnp.where(site.law.support(value), site.law.log_prob(value), -jnp.inf)  # pyright: ignore
@@ -145,7 +153,9 @@ class Problem(eqx.Module):
 
         return vmap(one)(point.effects, self.covariates, *arrays)
 
-    def per_lane(self, function: Callable[..., Any], point: Point, block: Segments, *arrays: Any) -> Any:
+    def per_lane(
+        self, function: Callable[..., Any], point: Point, block: Segments, *arrays: Any
+    ) -> Any:
         """`function(unit, start, intervals, *rows)` for each segment of a block."""
 
         def one(segment: Segments, *rows: Any) -> Any:
@@ -163,7 +173,9 @@ class Problem(eqx.Module):
     def free_states(self) -> list[int]:
         return independent_states(self.structure.conserved, len(self.model.states))[0]
 
-    def total(self, opening: Array, blocks: Sequence[Segments], terms: Sequence[Array]) -> Float[Array, " units"]:
+    def total(
+        self, opening: Array, blocks: Sequence[Segments], terms: Sequence[Array]
+    ) -> Float[Array, " units"]:
         """Add each block's terms, one for each segment, to the units' opening terms."""
         for block, term in zip(blocks, terms, strict=True):
             opening += self.by_unit(term, block.unit)
@@ -188,7 +200,9 @@ class Problem(eqx.Module):
 
         return self.per_unit(one, point, self.opening, self.t0)
 
-    def checked_densities(self, unit: Unit, x: Float[Array, " d"], row: Observed) -> Float[Array, " laws"]:
+    def checked_densities(
+        self, unit: Unit, x: Float[Array, " d"], row: Observed
+    ) -> Float[Array, " laws"]:
         """For a state that was not built to meet the exact columns, and so may miss them."""
         densities = list(jnp.unstack(unit.log_densities(x, row)))
         firsts = np.cumsum([0, *map(len, self.model.law_columns)])
@@ -205,7 +219,11 @@ class Problem(eqx.Module):
 
     def with_values(self, point: Point, values: Mapping[str, Any]) -> Point:
         """`point` with some parameters set to these values: the inverse of `values`."""
-        own = {name: jnp.broadcast_to(value, (self.units, *self.slot(name).shape)) for name, value in values.items() if self.slot(name).per_unit}
+        own = {
+            name: jnp.broadcast_to(value, (self.units, *self.slot(name).shape))
+            for name, value in values.items()
+            if self.slot(name).per_unit
+        }
 
         def one(effects: Array, covariates: Covariates, own: Mapping[str, Array]) -> list[Array]:
             parts = [jnp.asarray(point.common), jnp.asarray(effects)]
@@ -213,7 +231,9 @@ class Problem(eqx.Module):
             def take(site: Site) -> Array:
                 span = self.slot(site.name).span
                 if site.name in values:
-                    free = priors.unconstrain(site.law, jnp.asarray(own.get(site.name, values[site.name]), float))
+                    free = priors.unconstrain(
+                        site.law, jnp.asarray(own.get(site.name, values[site.name]), float)
+                    )
                     if site.observed is not None:
                         free = jnp.where(jnp.isnan(site.observed), free, 0.0)
                     parts[site.per_unit] = parts[site.per_unit].at[span].set(free)
@@ -240,7 +260,9 @@ def prepared(model: Model) -> Model:
         whole = lambda x: isinstance(x, int) or (eqx.is_array(x) and x.dtype.kind == "i")  # noqa: E731
         return jax.tree.map(lambda x: np.asarray(x, float) if whole(x) else x, node)
 
-    return as_working(jax.tree.map(as_floats, model, is_leaf=lambda n: isinstance(n, dist.Distribution)))
+    return as_working(
+        jax.tree.map(as_floats, model, is_leaf=lambda n: isinstance(n, dist.Distribution))
+    )
 
 
 def examine(model: Model, dataset: Dataset) -> Structure:
@@ -257,9 +279,14 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         first = sum(slot.size for slot in slots.values() if slot.per_unit == site.per_unit)
         size = math.prod(priors.free_shape(site.law))
         slots[site.name] = Slot(
-            site.name, site.per_unit, first, size, site.law.shape(), site.formula,
+            site.name,
+            site.per_unit,
+            first,
+            size,
+            site.law.shape(),
+            site.formula,
             priors.is_unbounded(site.law),
-        )  # fmt: skip
+        )
         return priors.constrain(site.law, jnp.zeros(size))[0]
 
     def walk(model: Model, covariates: Covariates) -> None:
@@ -286,7 +313,10 @@ def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:
         probe = np.linspace(1.7, 23.1, len(identity))
         linear = not uses_parameters(of)
         if linear:
-            at = [float(evaluate(of, jnp.asarray(x), model.sde)) for x in (*identity, 0 * probe, probe)]
+            at = [
+                float(evaluate(of, jnp.asarray(x), model.sde))
+                for x in (*identity, 0 * probe, probe)
+            ]
             rows.append((*np.subtract(at[:-2], at[-2]).tolist(), at[-2]))
             linear = np.isclose(np.dot(rows[-1], [*probe, 1]), at[-1], rtol=1e-4)
         if not linear:

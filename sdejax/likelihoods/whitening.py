@@ -66,7 +66,9 @@ class EffectsGuide(eqx.Module):
         shift, root = vmap(unrolled(one))(precision + self.information, score)
         return self.anchor.effects + shift, root
 
-    def standardise(self, problem: Problem, point: Point) -> tuple[Float[Array, "units q"], Float[Array, " units"]]:
+    def standardise(
+        self, problem: Problem, point: Point
+    ) -> tuple[Float[Array, "units q"], Float[Array, " units"]]:
         """The inverse of `place`, and the same log Jacobian."""
         if point.effects.shape[1] == 0:
             return point.effects, jnp.zeros(len(point.effects))

@@ -5,4 +5,13 @@ from .._numerics.ode import Solver
 from .filtering import Filtered, backward_sample, kalman_filter, smooth
 from .transition import Moments, moments
 
-__all__ = ["Filtered", "Measurement", "Moments", "Solver", "backward_sample", "kalman_filter", "moments", "smooth"]
+__all__ = [
+    "Filtered",
+    "Measurement",
+    "Moments",
+    "Solver",
+    "backward_sample",
+    "kalman_filter",
+    "moments",
+    "smooth",
+]

@@ -48,7 +48,9 @@ def run_filter(
         anchor, mean, covariance = carry
         anchor, predicted = predict(mean if restart else anchor, mean, covariance, row)
         measurement, term = measure(predicted.mean, row)
-        change, covariance, density = kalman.update(jnp.zeros_like(mean), predicted.covariance, measurement, predicted.mean)
+        change, covariance, density = kalman.update(
+            jnp.zeros_like(mean), predicted.covariance, measurement, predicted.mean
+        )
         mean, density = predicted.mean + change, density + term
         density = jnp.where(jnp.isnan(density), -jnp.inf, density)
         return (anchor, mean, covariance), Filtered(density, mean, covariance, predicted)
@@ -58,12 +60,20 @@ def run_filter(
 
 
 def lna_prediction(
-    sde: SDE, anchor: Array, deviation: Array | None, covariance: Array, t0: ScalarLike, duration: ScalarLike, solver: Solver | None
+    sde: SDE,
+    anchor: Array,
+    deviation: Array | None,
+    covariance: Array,
+    t0: ScalarLike,
+    duration: ScalarLike,
+    solver: Solver | None,
 ) -> tuple[Array, Moments]:
     """Linearise about the ODE's path from `anchor`, from which the mean has this deviation."""
     solved = moments(sde, anchor, duration, t0=t0, covariance=covariance, solver=solver)
     end = jnp.where(is_defined(sde, t0, anchor), solved.mean, jnp.nan)
-    return end, solved._replace(mean=end if deviation is None else end + solved.jacobian @ deviation)
+    return end, solved._replace(
+        mean=end if deviation is None else end + solved.jacobian @ deviation
+    )
 
 
 def kalman_filter(
@@ -91,12 +101,16 @@ def kalman_filter(
     earlier = jnp.append(jnp.asarray(t0, float), times[:-1])
 
     def predict(anchor: Array, mean: Array, covariance: Array, row: tuple) -> tuple[Array, Moments]:
-        return lna_prediction(sde, anchor, None if restart else mean - anchor, covariance, row[0], row[1], solver)
+        return lna_prediction(
+            sde, anchor, None if restart else mean - anchor, covariance, row[0], row[1], solver
+        )
 
     def measure(mean: Array, row: tuple) -> tuple[Measurement, Scalar]:
         return row[2]._replace(value=row[2].value - row[2].matrix @ mean), jnp.zeros(())
 
-    return run_filter(predict, measure, start, covariance, (earlier, times - earlier, rows), restart)
+    return run_filter(
+        predict, measure, start, covariance, (earlier, times - earlier, rows), restart
+    )
 
 
 def _backward_terms(filtered: Filtered) -> tuple[Array, Array, Array]:
@@ -131,7 +145,11 @@ def backward_sample(key: PRNGKeyArray, filtered: Filtered) -> Float[Array, "n d"
 
     def step(later: Array, row: tuple) -> tuple[Array, Array]:
         mean, gain, rest, centre, size, noise = row
-        x = mean + gain @ (later - centre) + linalg.root_of_difference(rest, linalg.diagonal(size)) @ noise
+        x = (
+            mean
+            + gain @ (later - centre)
+            + linalg.root_of_difference(rest, linalg.diagonal(size)) @ noise
+        )
         return x, x
 
     rows = (filtered.mean, *_backward_terms(filtered), filtered.predicted.covariance)

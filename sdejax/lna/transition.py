@@ -54,7 +54,9 @@ def moments(
     return solved._replace(covariance=linalg.symmetric(solved.covariance))
 
 
-def flow(sde: SDE, start: Float[Array, " d"], duration: ScalarLike, t0: ScalarLike, solver: Solver) -> Float[Array, " d"]:
+def flow(
+    sde: SDE, start: Float[Array, " d"], duration: ScalarLike, t0: ScalarLike, solver: Solver
+) -> Float[Array, " d"]:
     """η alone."""
     closed = sde.lna_moments(t0, start, duration)
     return solver.solve(sde.drift, start, t0, duration) if closed is None else closed[0]

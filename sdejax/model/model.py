@@ -141,7 +141,9 @@ class Model(eqx.Module):
     def __repr__(self) -> str:
         lines = [f"Model of {type(self.sde).__name__}, with states {', '.join(self.states)}"]
         for column, of, law in zip(self.columns, self.quantities, self.column_laws, strict=True):
-            lines.append(f"  {column} ~ {type(law).__name__}({of if isinstance(of, str) else 'f(x)'})")
+            lines.append(
+                f"  {column} ~ {type(law).__name__}({of if isinstance(of, str) else 'f(x)'})"
+            )
         return "\n".join([*lines, *(f"  {n} {describe(d)}" for n, d in self.declarations())])
 
 

@@ -244,7 +244,9 @@ class Censored(Law):
 
     def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
         certain = y <= self.below if upper else y >= self.above
-        return jnp.where(certain, 0.0, self.law.log_tail(jnp.clip(y, self.below, self.above), value, upper))
+        return jnp.where(
+            certain, 0.0, self.law.log_tail(jnp.clip(y, self.below, self.above), value, upper)
+        )
 
     def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
         return jnp.clip(self.law.sample(key, value), self.below, self.above)

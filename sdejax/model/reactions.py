@@ -82,7 +82,9 @@ class Reactions(SDE):
             hazard = self.rates[name]
             for amount, count in zip(jnp.unstack(x), counts, strict=True):
                 for used in range(count):  # fewer molecules than are needed cannot react
-                    hazard = hazard * (jnp.maximum(amount - used, 0) / (used + 1) if used else amount)
+                    hazard = hazard * (
+                        jnp.maximum(amount - used, 0) / (used + 1) if used else amount
+                    )
             hazards.append(hazard)
         return jnp.stack([jnp.asarray(hazard, x.dtype) for hazard in hazards])
 

@@ -243,7 +243,9 @@ class _Walk:
         earlier = [other for other in self.standardised if other in names]
         order = [names.index(other) for other in (*earlier, name)]
         weights = linalg.cholesky(jnp.array([[matrix[i, j] for j in order] for i in order]))[-1]
-        shift = sum(w * self.standardised[other] for w, other in zip(weights, earlier, strict=False))
+        shift = sum(
+            w * self.standardised[other] for w, other in zip(weights, earlier, strict=False)
+        )
         loc, scale = law.loc + law.scale * shift, law.scale * weights[-1]
         value = self.take(Site(name, type(law)(loc, scale), True))
         normal = jnp.log(value) if type(law) is dist.LogNormal else value

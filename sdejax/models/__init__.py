@@ -5,6 +5,15 @@ from .networks import SIR, Aphid, GeneNetwork, LotkaVolterra
 from .scalar import BirthDeath, CoxIngersollRoss, OrangeTree, OrnsteinUhlenbeck, TDiffusion
 
 __all__ = [
-    "SIR", "Aphid", "BirthDeath", "CoxIngersollRoss", "GeneNetwork", "Logistic", "LotkaVolterra", "OrangeTree",
-    "OrnsteinUhlenbeck", "TDiffusion", "logistic_growth",
+    "SIR",
+    "Aphid",
+    "BirthDeath",
+    "CoxIngersollRoss",
+    "GeneNetwork",
+    "Logistic",
+    "LotkaVolterra",
+    "OrangeTree",
+    "OrnsteinUhlenbeck",
+    "TDiffusion",
+    "logistic_growth",
 ]

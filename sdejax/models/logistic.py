@@ -15,7 +15,9 @@ from ..model.sde import SDE, Param
 from .scalar import Matrix, State, scalar_moments
 
 
-def _logistic(full: Scalar, rate: ScalarLike, duration: ScalarLike) -> tuple[Scalar, Scalar, Scalar]:
+def _logistic(
+    full: Scalar, rate: ScalarLike, duration: ScalarLike
+) -> tuple[Scalar, Scalar, Scalar]:
     """From a share `full` of the capacity: x / η, the log scale's Jacobian, and its variance / σ².
 
     All is written in exp(-rate * duration), which cannot overflow as the paper's forms do.
@@ -44,7 +46,9 @@ class Logistic(SDE):
     def in_domain(self, t: ScalarLike, x: State) -> Bool[Array, ""]:
         return x[0] >= 0
 
-    def lna_moments(self, t: ScalarLike, x: State, duration: ScalarLike) -> tuple[State, Matrix, Matrix]:
+    def lna_moments(
+        self, t: ScalarLike, x: State, duration: ScalarLike
+    ) -> tuple[State, Matrix, Matrix]:
         divisor, jacobian, variance = _logistic(x[0] / self.capacity, self.rate, duration)
         mean = x[0] / divisor
         return scalar_moments(mean, jacobian / divisor, (self.sigma * mean) ** 2 * variance)
@@ -52,7 +56,9 @@ class Logistic(SDE):
     def _lnam(self, y: State, duration: ScalarLike) -> tuple[State, State, Matrix, Matrix]:
         """For y = log x: the ODE's next point, and the mean, Jacobian and variance from `y`."""
         rate = self.rate - self.sigma**2 / 2  # Itô's correction
-        divisor, jacobian, variance = _logistic(jnp.exp(y[0]) * self.rate / (rate * self.capacity), rate, duration)
+        divisor, jacobian, variance = _logistic(
+            jnp.exp(y[0]) * self.rate / (rate * self.capacity), rate, duration
+        )
         moments = scalar_moments(y[0] - jnp.log(divisor), jacobian, self.sigma**2 * variance)
         return moments[0], *moments
 
@@ -80,7 +86,9 @@ class _CappedLogNormal(dist.TransformedDistribution):
         return dist.constraints.interval(0.0, jnp.exp(self.base_dist.high))  # pyright: ignore
 
 
-def logistic_growth(column: str = "density", error: str = "normal", *, t0: float | None = 0.0, **priors: Param) -> Model:
+def logistic_growth(
+    column: str = "density", error: str = "normal", *, t0: float | None = 0.0, **priors: Param
+) -> Model:
     """The paper's model of one yeast culture, with its priors, for densities below 1 and times in days.
 
     Args:

@@ -10,7 +10,11 @@ class LotkaVolterra(Reactions):
     """Predation, with the states `"prey"` and `"predator"`."""
 
     def __init__(self, birth: Param, predation: Param, death: Param):
-        lines = {"birth": "prey -> 2 prey", "predation": "prey + predator -> 2 predator", "death": "predator ->"}
+        lines = {
+            "birth": "prey -> 2 prey",
+            "predation": "prey + predator -> 2 predator",
+            "death": "predator ->",
+        }
         super().__init__(lines, {"birth": birth, "predation": predation, "death": death})
 
 
@@ -18,7 +22,9 @@ class Aphid(Reactions):
     """Aphids `"N"`, which die at a rate that grows with the number `"C"` that have ever lived."""
 
     def __init__(self, birth: Param, death: Param):
-        super().__init__({"birth": "N -> 2 N + C", "death": "N + C -> C"}, {"birth": birth, "death": death})
+        super().__init__(
+            {"birth": "N -> 2 N + C", "death": "N + C -> C"}, {"birth": birth, "death": death}
+        )
 
 
 def _infection(t: Any, x: Any, rates: Any) -> Any:
@@ -30,7 +36,9 @@ class SIR(Reactions):
 
     def __init__(self, infection: Param, recovery: Param, population: Param = 1.0):
         rates = {"infection": infection, "recovery": recovery, "population": population}
-        super().__init__({"infection": "S + I -> 2 I", "recovery": "I -> R"}, rates, {"infection": _infection})
+        super().__init__(
+            {"infection": "S + I -> 2 I", "recovery": "I -> R"}, rates, {"infection": _infection}
+        )
 
 
 def _unbinding(t: Any, x: Any, rates: Any) -> Any:

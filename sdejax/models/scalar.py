@@ -17,7 +17,9 @@ def growth_integral(rate: ScalarLike, duration: ScalarLike) -> Scalar:
     return duration * jnp.where(small, 1 + exponent / 2, ratio)
 
 
-def scalar_moments(mean: Scalar, jacobian: Scalar, variance: Scalar) -> tuple[State, Matrix, Matrix]:
+def scalar_moments(
+    mean: Scalar, jacobian: Scalar, variance: Scalar
+) -> tuple[State, Matrix, Matrix]:
     return jnp.reshape(mean, 1), jnp.reshape(jacobian, (1, 1)), jnp.reshape(variance, (1, 1))
 
 
@@ -34,7 +36,9 @@ class BirthDeath(SDE):
     def covariance(self, t: ScalarLike, x: State) -> Matrix:
         return (self.birth + self.death) * x[:, None]
 
-    def lna_moments(self, t: ScalarLike, x: State, duration: ScalarLike) -> tuple[State, Matrix, Matrix]:
+    def lna_moments(
+        self, t: ScalarLike, x: State, duration: ScalarLike
+    ) -> tuple[State, Matrix, Matrix]:
         rate = self.birth - self.death
         growth = jnp.exp(rate * duration)
         variance = (self.birth + self.death) * x[0] * growth * growth_integral(rate, duration)
@@ -61,7 +65,9 @@ class OrangeTree(SDE):
     def diffusion(self, t: ScalarLike, x: State) -> Matrix:
         return self.sigma * jnp.sqrt(x)[:, None]
 
-    def lna_moments(self, t: ScalarLike, x: State, duration: ScalarLike) -> tuple[State, Matrix, Matrix]:
+    def lna_moments(
+        self, t: ScalarLike, x: State, duration: ScalarLike
+    ) -> tuple[State, Matrix, Matrix]:
         # Written in the decay exp(-s), so that nothing overflows over long times.
         s, full = duration / self.timescale, x[0] / self.asymptote
         decay, room = jnp.exp(-s), 1 - full
@@ -89,10 +95,14 @@ class OrnsteinUhlenbeck(SDE):
     def diffusion(self, t: ScalarLike, x: State) -> Matrix:
         return self.sigma * jnp.ones((1, 1))
 
-    def lna_moments(self, t: ScalarLike, x: State, duration: ScalarLike) -> tuple[State, Matrix, Matrix]:
+    def lna_moments(
+        self, t: ScalarLike, x: State, duration: ScalarLike
+    ) -> tuple[State, Matrix, Matrix]:
         decay = jnp.exp(-self.rate * duration)
         mean = x[0] * decay + self.level * growth_integral(-self.rate, duration)
-        return scalar_moments(mean, decay, self.sigma**2 * growth_integral(-2 * self.rate, duration))
+        return scalar_moments(
+            mean, decay, self.sigma**2 * growth_integral(-2 * self.rate, duration)
+        )
 
     def lamperti(self, x: Scalar) -> Scalar:
         return x / self.sigma

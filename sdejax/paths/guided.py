@@ -48,7 +48,9 @@ class Constraints(NamedTuple):
     active: Bool[Array, "*steps c"]
 
 
-def _scan(body: Callable, carry: Any, inputs: tuple, exact: Constraints | None, **options: bool) -> Any:
+def _scan(
+    body: Callable, carry: Any, inputs: tuple, exact: Constraints | None, **options: bool
+) -> Any:
     """Scan over the inputs and the constraints, whose matrix stays a constant that can be folded."""
 
     def step(carry: Any, inputs: tuple) -> Any:
@@ -104,7 +106,12 @@ def _tilt(ahead: Evidence, root: Array, deviation: Array) -> tuple[Array, Array]
 
 
 def backward_filter(
-    sde: SDE, steps: Steps, observed: Evidence, exact: Constraints | None = None, *, feedback: ScalarLike = 1.0
+    sde: SDE,
+    steps: Steps,
+    observed: Evidence,
+    exact: Constraints | None = None,
+    *,
+    feedback: ScalarLike = 1.0,
 ) -> Guide:
     """`observed` is a Gaussian stand-in for the data at the end of each step, and zero if none.
 
@@ -138,7 +145,11 @@ def backward_filter(
 
 
 def smoothed_path(
-    sde: SDE, steps: Steps, guide: Guide, start: Float[Array, " d"], exact: Constraints | None = None
+    sde: SDE,
+    steps: Steps,
+    guide: Guide,
+    start: Float[Array, " d"],
+    exact: Constraints | None = None,
 ) -> Float[Array, "steps d"]:
     """The mean of the linearised scheme given the data: a better reference path."""
 

@@ -45,7 +45,9 @@ def conditioned_path(
     at_end = jnp.zeros((len(dt), len(end), len(end))).at[-1].set(jnp.diag(precision))
     guide = backward_filter(sde, steps, Evidence(at_end, jnp.zeros_like(reference)))
 
-    paths, weights = jax.vmap(lambda u: guided_path(sde, steps, guide, start, u))(normal(guided_key, shape))
+    paths, weights = jax.vmap(lambda u: guided_path(sde, steps, guide, start, u))(
+        normal(guided_key, shape)
+    )
     weights = weights.sum(1) - 0.5 * (paths[:, -1] - end) ** 2 @ precision
     valid = jnp.isfinite(weights)
     chosen = paths[jr.categorical(choice_key, jnp.where(valid, weights, -jnp.inf))]

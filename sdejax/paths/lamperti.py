@@ -88,7 +88,9 @@ def grid_shares(size: int, steps: Int[Array, ""] | int) -> Float[Array, " size"]
     return jnp.minimum(jnp.arange(1, size + 1) / steps, 1.0)
 
 
-def brownian_bridge(noise: Float[Array, " m"], duration: ScalarLike, steps: Int[Array, ""] | int) -> Float[Array, " m-1"]:
+def brownian_bridge(
+    noise: Float[Array, " m"], duration: ScalarLike, steps: Int[Array, ""] | int
+) -> Float[Array, " m-1"]:
     """The inner points of a Brownian bridge from 0 to 0, made from N(0, 1) noise."""
     increments = noise * (jnp.arange(len(noise)) < steps) * jnp.sqrt(duration / steps)
     total, walk = scan(lambda total, increment: (total + increment,) * 2, jnp.zeros(()), increments)
@@ -96,15 +98,23 @@ def brownian_bridge(noise: Float[Array, " m"], duration: ScalarLike, steps: Int[
 
 
 def path_term(
-    transform: Lamperti, span: Scalar, duration: ScalarLike, residual: Float[Array, " m-1"], steps: Int[Array, ""] | int
+    transform: Lamperti,
+    span: Scalar,
+    duration: ScalarLike,
+    residual: Float[Array, " m-1"],
+    steps: Int[Array, ""] | int,
 ) -> Scalar:
     """-½∫φ over the inner points: all of the augmented likelihood that depends on the bridge."""
 
     def add(total: Scalar, point: tuple[Scalar, Scalar]) -> tuple[Scalar, None]:
         share, residual = point
-        return total + jnp.where(share < 1, transform.phi(transform.inverse(share * span + residual)), 0.0), None
+        return total + jnp.where(
+            share < 1, transform.phi(transform.inverse(share * span + residual)), 0.0
+        ), None
 
-    total = scan(add, jnp.zeros(()), (grid_shares(len(residual), steps), residual), recompute=True)[0]
+    total = scan(add, jnp.zeros(()), (grid_shares(len(residual), steps), residual), recompute=True)[
+        0
+    ]
     return jnp.where(jnp.isnan(total), -jnp.inf, -0.5 * total * duration / steps)
 
 
@@ -127,9 +137,15 @@ def augmented_log_likelihood(
     span = transform.forward(end)
 
     def end_terms(end: Scalar, span: Scalar) -> Scalar:
-        gaussian = -0.5 * (span**2 / duration + linalg.LOG_2PI) - jnp.log(transform.scale(end) * jnp.sqrt(duration))
+        gaussian = -0.5 * (span**2 / duration + linalg.LOG_2PI) - jnp.log(
+            transform.scale(end) * jnp.sqrt(duration)
+        )
         trapezoid = -0.25 * (transform.phi(start) + transform.phi(end)) * duration / count
         return jnp.where(is_defined(sde, t0, end[None]), gaussian + trapezoid, -jnp.inf)
 
-    total = unrolled(end_terms)(end, span) + transform.potential(span) + path_term(transform, span, duration, residual, count)
+    total = (
+        unrolled(end_terms)(end, span)
+        + transform.potential(span)
+        + path_term(transform, span, duration, residual, count)
+    )
     return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -19,7 +19,9 @@ def _normal_scores(draws: np.ndarray) -> np.ndarray:
     size = draws.shape[-2] * draws.shape[-1]
     flat, index = draws.reshape(-1, size), np.arange(size, dtype=np.int32)
     order = np.argsort(flat, axis=1) + size * np.arange(len(flat))[:, None]
-    rises = np.pad(np.diff(flat.ravel()[order], axis=1) != 0, ((0, 0), (1, 1)), constant_values=True)
+    rises = np.pad(
+        np.diff(flat.ravel()[order], axis=1) != 0, ((0, 0), (1, 1)), constant_values=True
+    )
     low = np.maximum.accumulate(index * rises[:, :-1], axis=1)
     high = size - 1 - np.maximum.accumulate(index * rises[:, :0:-1], axis=1)[:, ::-1]
     scores = np.empty(flat.size)
@@ -47,7 +49,9 @@ def _ess(scores: np.ndarray) -> np.ndarray:
     count = max((length - 1) // 2, 1)
     even = correlation[..., : 2 * count : 2]
     pairs = even + correlation[..., 1 : 2 * count : 2]
-    used = np.minimum(np.logical_and.accumulate(pairs > 0, axis=-1).sum(-1, keepdims=True), count - 1)
+    used = np.minimum(
+        np.logical_and.accumulate(pairs > 0, axis=-1).sum(-1, keepdims=True), count - 1
+    )
     total = np.where(np.arange(count) < used, np.minimum.accumulate(pairs, axis=-1), 0).sum(-1)
     last = np.maximum(np.take_along_axis(even, used, axis=-1)[..., 0], 0)
     size = chains * length
@@ -73,4 +77,6 @@ def diagnose(draws: np.ndarray, with_r_hat: bool = True) -> tuple[np.ndarray, np
             if with_r_hat:
                 folded = np.abs(part - np.median(part, axis=(1, 2), keepdims=True))
                 r_hat[rows] = np.fmax(_r_hat(scores), _r_hat(_normal_scores(folded)))
-    return ess.reshape(draws.shape[:-2]), np.where(np.isnan(ess), np.nan, r_hat).reshape(draws.shape[:-2])
+    return ess.reshape(draws.shape[:-2]), np.where(np.isnan(ess), np.nan, r_hat).reshape(
+        draws.shape[:-2]
+    )

@@ -35,15 +35,23 @@ class Estimate(Predictive):
         check_level(level)
         table, quantiles = self._frame("estimates"), self._frame("quantiles").to_numpy()
         for position, (name, share) in enumerate({"lower": 1 - level, "upper": 1 + level}.items()):
-            table.insert(2 + position, name, [np.interp(ndtri(share / 2), Z_GRID, row) for row in quantiles])
+            table.insert(
+                2 + position, name, [np.interp(ndtri(share / 2), Z_GRID, row) for row in quantiles]
+            )
         return table if (table["fault"] != "").any() else table.drop(columns="fault")
 
-    def profile(self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95) -> pd.DataFrame:
+    def profile(
+        self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95
+    ) -> pd.DataFrame:
         """Likelihood-ratio intervals, for some rows of `summary` or all of them."""
         check_level(level)
         if self._profile is None:
-            raise ValueError("Profiles need the live result of `sj.estimate` with the method 'laplace' or 'lna'.")
-        return self._profile([parameters] if isinstance(parameters, str) else parameters and list(parameters), level)
+            raise ValueError(
+                "Profiles need the live result of `sj.estimate` with the method 'laplace' or 'lna'."
+            )
+        return self._profile(
+            [parameters] if isinstance(parameters, str) else parameters and list(parameters), level
+        )
 
     @property
     def covariance(self) -> pd.DataFrame:

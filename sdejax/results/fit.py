@@ -33,7 +33,9 @@ def summary_of(posterior: xr.Dataset, names: Sequence[str], level: float) -> pd.
     for name in names:
         entries, draws = flattened(posterior[name], name, 2)
         varies = np.ptp(draws, axis=(1, 2)) > 8 * np.spacing(np.abs(draws[:, 0, 0]))
-        varies |= posterior[name].ndim == 2 and not name.endswith(".initial")  # a stuck chain must show
+        varies |= posterior[name].ndim == 2 and not name.endswith(
+            ".initial"
+        )  # a stuck chain must show
         if varies.any():
             frames.append(pd.DataFrame(summarise(draws[varies], level), np.array(entries)[varies]))
     return pd.concat(frames).rename_axis("parameter")
@@ -62,10 +64,14 @@ class Fit(Predictive):
     def summary(self, *, level: float = 0.95, states: bool = False) -> pd.DataFrame:
         """Mean, s.d., central interval, bulk effective sample size and R-hat, by parameter."""
         names = self._details["parameters"] + self._details["states"] * states
-        return summary_of(self.posterior, [label(name) for name in names if label(name) in self.posterior], level)
+        return summary_of(
+            self.posterior, [label(name) for name in names if label(name) in self.posterior], level
+        )
 
     def _headline(self) -> str:
         sizes, seconds = self.posterior.sizes, sum(self.timings.values())
         line = f"Fit by {self.method!r}: {sizes['chain']} chains of {sizes['draw']} draws, in {seconds:.1f} s"
         undefined = float(self.sample_stats["undefined"].mean())
-        return line + f"; {undefined:.1%} of proposals left the model's region" * (undefined >= 5e-4)
+        return line + f"; {undefined:.1%} of proposals left the model's region" * (
+            undefined >= 5e-4
+        )

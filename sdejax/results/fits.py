@@ -70,17 +70,33 @@ class Fits(Result):
             values[slot.name] = value
         states = {}
         for name in (name for name in model.states if label(name) in draws):
-            states[name] = np.full((draws.sizes["chain"], draws.sizes["draw"], len(dataset.time)), np.nan)
-            states[name][..., dataset.reported] = draws[label(name)].to_numpy()[..., : dataset.reported.sum()]
+            states[name] = np.full(
+                (draws.sizes["chain"], draws.sizes["draw"], len(dataset.time)), np.nan
+            )
+            states[name][..., dataset.reported] = draws[label(name)].to_numpy()[
+                ..., : dataset.reported.sum()
+            ]
         posterior = draws_dataset(model, slots, dataset, values, states)
-        posterior = posterior.drop_vars([label(name) for name in model.states if posterior[label(name)].isnull().any()])
+        posterior = posterior.drop_vars(
+            [label(name) for name in model.states if posterior[label(name)].isnull().any()]
+        )
         groups = {
             "posterior": posterior,
-            "sample_stats": xr.Dataset({"undefined": (posterior["chain"] + posterior["draw"]) * 0 + row["undefined"]}),
+            "sample_stats": xr.Dataset(
+                {"undefined": (posterior["chain"] + posterior["draw"]) * 0 + row["undefined"]}
+            ),
             "observed_data": observed_dataset(model, dataset),
         }
-        details = {key: value for key, value in self._details.items() if key not in ("layout", "by")}
-        return Fit._from_groups(model, groups, table, layout, **details | {"warnings": [row["flag"]] * bool(row["flag"])})
+        details = {
+            key: value for key, value in self._details.items() if key not in ("layout", "by")
+        }
+        return Fit._from_groups(
+            model,
+            groups,
+            table,
+            layout,
+            **details | {"warnings": [row["flag"]] * bool(row["flag"])},
+        )
 
     def _headline(self) -> str:
         return f"Fits by {self.method!r}: {len(self)} series, {len(self.flagged)} flagged, in {sum(self.timings.values()):.1f} s"

@@ -37,14 +37,19 @@ def by_node(dataset: Dataset, values: np.ndarray, leading: Sequence[str] = ()) -
 
 
 def parameter_variables(
-    slots: Sequence[Slot], dataset: Dataset, values: Mapping[str, np.ndarray], leading: Sequence[str]
+    slots: Sequence[Slot],
+    dataset: Dataset,
+    values: Mapping[str, np.ndarray],
+    leading: Sequence[str],
 ) -> dict[str, xr.DataArray]:
     variables = {}
     for slot in sorted(slots, key=lambda slot: slot.per_unit):
         name, value = label(slot.name), values[slot.name]
         axes = {f"{name}_dim_{i}": np.arange(size) for i, size in enumerate(slot.shape)}
         if slot.formula is not None:
-            axes = {f"{name.removesuffix('.coef')}.term": np.array(dataset.designs[slot.formula].terms)}
+            axes = {
+                f"{name.removesuffix('.coef')}.term": np.array(dataset.designs[slot.formula].terms)
+            }
         if slot.per_unit and dataset.layout.unit is None:
             value = value.squeeze(len(leading))
         elif slot.per_unit:
@@ -78,7 +83,8 @@ def draws_dataset(
 def observed_dataset(model: Model, dataset: Dataset) -> xr.Dataset:
     values = np.moveaxis(dataset.values, 0, -1)
     columns = {
-        label(name): by_node(dataset, values[:, i], ["replicate"]) for i, name in enumerate(model.columns)
+        label(name): by_node(dataset, values[:, i], ["replicate"])
+        for i, name in enumerate(model.columns)
     }
     return xr.Dataset(columns) if len(values) > 1 else xr.Dataset(columns).squeeze("replicate")
 
@@ -88,7 +94,9 @@ def flattened(variable: xr.DataArray, name: str, leading: int) -> tuple[list[str
     dims, values = variable.dims[leading:], variable.to_numpy()
     keys = [variable[dim].to_numpy() for dim in dims]
     if dims == ("row",):
-        entries = zip(*(c.to_numpy() for c in variable.coords.values() if c.dims == dims), strict=True)
+        entries = zip(
+            *(c.to_numpy() for c in variable.coords.values() if c.dims == dims), strict=True
+        )
     else:
         entries = pd.MultiIndex.from_product(keys) if dims else [()]
     names = [f"{name}[{', '.join(map(_short, entry))}]" if entry else name for entry in entries]

@@ -8,15 +8,15 @@ import pandas as pd
 
 from .._numerics.ode import Solver
 from .._numerics.runtime import as_working, call, working_precision
-from ..data.segments import segments
-from ..likelihoods.lna import LNALikelihood
-from .residuals import one_step_ahead
 from ..data.dataset import Dataset, build_dataset, check_initial
 from ..data.events import check_forecast
 from ..data.rows import Rows, read_rows
+from ..data.segments import segments
+from ..likelihoods.lna import LNALikelihood
 from ..likelihoods.problem import Structure, build_problem, examine, prepared
 from ..model.model import Model
 from .layout import label
+from .residuals import one_step_ahead
 from .result import Result
 from .simulation import as_design, design_dataset, is_table, simulate_rows, tidy
 
@@ -30,7 +30,10 @@ class Predictive(Result):
         dataset = build_dataset(model, read_rows(model, self._table, self._layout))
         structure = examine(prepared(model), dataset)
         names = sorted(slot.name for slot in structure.slots)
-        if names != sorted(self._details["parameters"]) or list(model.states) != self._details["states"]:
+        if (
+            names != sorted(self._details["parameters"])
+            or list(model.states) != self._details["states"]
+        ):
             raise ValueError(
                 f"This model has the parameters {names} and states {list(model.states)}, and is not "
                 f"the one that was fitted:\n{self._details['model']}"
@@ -43,11 +46,13 @@ class Predictive(Result):
         """Evenly spaced draws of the parameters, and of the states at the table's times."""
         draws = self._group(self._draws_group)
         total = draws.sizes["chain"] * draws.sizes["draw"]
-        where = np.unravel_index(np.arange(count) * total // count, (draws.sizes["chain"], draws.sizes["draw"]))
+        where = np.unravel_index(
+            np.arange(count) * total // count, (draws.sizes["chain"], draws.sizes["draw"])
+        )
         values = {
-            slot.name: draws[label(slot.name)].to_numpy()[where].reshape(
-                count, *[len(dataset.labels)] * slot.per_unit, *slot.shape
-            )
+            slot.name: draws[label(slot.name)]
+            .to_numpy()[where]
+            .reshape(count, *[len(dataset.labels)] * slot.per_unit, *slot.shape)
             for slot in structure.slots
         }
         states = np.repeat(dataset.known[None, dataset.reported], count, axis=0)
@@ -80,7 +85,11 @@ class Predictive(Result):
             design, anchors = self._design(times, fitted), None
             if given == "population":
                 values = {s.name: values[s.name] for s in structure.slots if not s.per_unit}
-                own = design if is_table(times) else pd.concat([design, self._unobserved()], ignore_index=True)
+                own = (
+                    design
+                    if is_table(times)
+                    else pd.concat([design, self._unobserved()], ignore_index=True)
+                )
                 rows = read_rows(model, own, fitted.layout, observed=False)
                 dataset, nodes = design_dataset(model, rows, fitted.covariates)
                 check_initial(model, dataset)
@@ -89,11 +98,15 @@ class Predictive(Result):
                 dataset, nodes, anchored = self._merged(model, fitted, design)
                 if given == "data":
                     if np.isnan(states).any():
-                        raise ValueError("The states were not kept. Pass `keep='all'` to `sj.fit_each`, or `given='effects'` here.")
+                        raise ValueError(
+                            "The states were not kept. Pass `keep='all'` to `sj.fit_each`, or `given='effects'` here."
+                        )
                     anchors = np.full((draws, *dataset.known.shape), np.nan)
                     anchors[:, anchored] = states
             dataset = _like(dataset, fitted)
-            latent, observed, _ = simulate_rows(model, structure, dataset, nodes, draws, seed, values, anchors)
+            latent, observed, _ = simulate_rows(
+                model, structure, dataset, nodes, draws, seed, values, anchors
+            )
         return tidy(model, design, latent, observed, numbered=True)
 
     def residuals(self) -> pd.DataFrame:
@@ -105,11 +118,17 @@ class Predictive(Result):
         """
         with working_precision(self._details["precision"]):
             model, data, structure = self._fitted()
-            values = {name: value.mean(0) for name, value in self._sample(data, structure, 200)[0].items()}
+            values = {
+                name: value.mean(0) for name, value in self._sample(data, structure, 200)[0].items()
+            }
             solver = Solver(steps=max(2, int(data.steps.max())))
-            likelihood = LNALikelihood(build_problem(model, data, structure), as_working(segments(data)), solver, True)
+            likelihood = LNALikelihood(
+                build_problem(model, data, structure), as_working(segments(data)), solver, True
+            )
             predicted, residuals = call(one_step_ahead, likelihood, as_working(values))
-        node, replicate, column = np.nonzero(~np.isnan(data.values) & (data.steps > 0)[:, None, None])
+        node, replicate, column = np.nonzero(
+            ~np.isnan(data.values) & (data.steps > 0)[:, None, None]
+        )
         table = {
             **({data.layout.unit: data.labels[data.unit[node]]} if data.layout.unit else {}),
             data.layout.time: data.time[node],
@@ -123,7 +142,9 @@ class Predictive(Result):
     def _unobserved(self) -> pd.DataFrame:
         """The table without its observations, but for exact ones at each unit's first time."""
         table, (time, unit, *_) = self._table, self._layout
-        first = table[time] == (table.groupby(unit)[time].transform("min") if unit else table[time].min())
+        first = table[time] == (
+            table.groupby(unit)[time].transform("min") if unit else table[time].min()
+        )
         for column in self._model().columns:
             table[column] = table[column].where(first)
         return table
@@ -132,28 +153,44 @@ class Predictive(Result):
         layout = fitted.layout
         if times is None:
             units = {layout.unit: fitted.labels[fitted.unit]} if layout.unit else {}
-            return pd.DataFrame({**units, layout.time: fitted.time}).loc[fitted.reported].reset_index(drop=True)
+            return (
+                pd.DataFrame({**units, layout.time: fitted.time})
+                .loc[fitted.reported]
+                .reset_index(drop=True)
+            )
         design = as_design(times, layout, fitted.labels if layout.unit else None).copy()
         if layout.time in design and not pd.api.types.is_numeric_dtype(design[layout.time]):
-            design[layout.time] = layout.elapsed(pd.to_datetime(design[layout.time]) - pd.Timestamp(self._details["origin"]))
+            design[layout.time] = layout.elapsed(
+                pd.to_datetime(design[layout.time]) - pd.Timestamp(self._details["origin"])
+            )
         return design
 
-    def _merged(self, model: Model, fitted: Dataset, design: pd.DataFrame) -> tuple[Dataset, np.ndarray, np.ndarray]:
+    def _merged(
+        self, model: Model, fitted: Dataset, design: pd.DataFrame
+    ) -> tuple[Dataset, np.ndarray, np.ndarray]:
         """The fitted data with the wanted rows added; those rows' nodes; and the fitted rows' nodes."""
         layout, table = fitted.layout, self._table
         for name in filter(None, (layout.time, layout.unit)):
             if name not in design or design[name].isna().any():
                 raise ValueError(f"The table to predict needs the column {name!r} in every row.")
         added = design.drop(columns=list(model.columns), errors="ignore")
-        rows = read_rows(model, pd.concat([added, table], ignore_index=True), layout, observed=False)
+        rows = read_rows(
+            model, pd.concat([added, table], ignore_index=True), layout, observed=False
+        )
         if len(rows.labels) > len(fitted.labels):
             new = sorted(set(map(str, rows.labels)) - set(map(str, fitted.labels)))
-            raise ValueError(f"The fit has no {layout.unit} {new[0]}. For new units, pass `given='population'`.")
+            raise ValueError(
+                f"The fit has no {layout.unit} {new[0]}. For new units, pass `given='population'`."
+            )
         units, times = rows.units[: len(design)], rows.time[: len(design)]
         if len(early := np.flatnonzero(times < fitted.time[fitted.first][units])):
-            raise ValueError(f"Cannot predict at {layout.time} {times[early[0]]:g}, before the initial state.")
+            raise ValueError(
+                f"Cannot predict at {layout.time} {times[early[0]]:g}, before the initial state."
+            )
         check_forecast(model, rows, fitted, len(design))
-        dataset, nodes = design_dataset(model, _without_past_doses(model, rows, fitted, len(design)), fitted.covariates)
+        dataset, nodes = design_dataset(
+            model, _without_past_doses(model, rows, fitted, len(design)), fitted.covariates
+        )
         anchored = dataset.nodes_at(fitted.unit[fitted.reported], fitted.time[fitted.reported])
         return dataset, nodes[: len(design)], anchored
 
@@ -174,5 +211,7 @@ def _like(dataset: Dataset, fitted: Dataset) -> Dataset:
     size = np.full(len(dataset.time), longest)
     if np.array_equal(dataset.labels, fitted.labels):
         within = np.minimum(fitted.nodes_at(dataset.unit, dataset.time), len(sizes) - 1)
-        size = np.where((fitted.unit[within] == dataset.unit) & (sizes[within] > 0), sizes[within], size)
+        size = np.where(
+            (fitted.unit[within] == dataset.unit) & (sizes[within] > 0), sizes[within], size
+        )
     return dataset.with_step_size(size)

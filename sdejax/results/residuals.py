@@ -22,8 +22,13 @@ def _residual(law: Law, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
         residual, error = law.gaussian(y, mean)
         return residual / jnp.sqrt(variance + error)
     values = mean + jnp.sqrt(variance) * _GRID
-    below, above = (jax.vmap(lambda value, u=upper: jnp.exp(law.log_tail(y, value, u)))(values) for upper in (False, True))
-    possible = jnp.isfinite(below + above + jax.vmap(lambda value: law.log_density(y, value))(values))
+    below, above = (
+        jax.vmap(lambda value, u=upper: jnp.exp(law.log_tail(y, value, u)))(values)
+        for upper in (False, True)
+    )
+    possible = jnp.isfinite(
+        below + above + jax.vmap(lambda value: law.log_density(y, value))(values)
+    )
     weights = jnp.where(possible, np.exp(-(_GRID**2) / 2), 0.0)
     # Half of the mass at `y` itself counts, which matters for counts and censored values.
     share = weights @ jnp.where(possible, (1 + below - above) / 2, 0.0) / weights.sum()
@@ -36,25 +41,44 @@ def _at_row(unit: Unit, row: Observed, mean: Array, covariance: Array) -> tuple[
     for law in with_inputs(unit.laws, row.levels):
         if isinstance(law, CorrelatedNormal):
             span = slice(len(columns), len(columns) + len(law.of))
-            columns += list(((row.values[:, span] - values[span]) / jnp.sqrt(variances[span] + jnp.square(law.sd))).T)
+            columns += list(
+                (
+                    (row.values[:, span] - values[span])
+                    / jnp.sqrt(variances[span] + jnp.square(law.sd))
+                ).T
+            )
         else:
             i = len(columns)
-            columns.append(jax.vmap(lambda y, law=law, i=i: _residual(law, y, values[i], variances[i]))(row.values[:, i]))
+            columns.append(
+                jax.vmap(lambda y, law=law, i=i: _residual(law, y, values[i], variances[i]))(
+                    row.values[:, i]
+                )
+            )
     return values, jnp.stack(columns, axis=1)
 
 
-def one_step_ahead(likelihood: LNALikelihood, values: dict[str, Array]) -> tuple[Float[Array, "nodes columns"], Float[Array, "nodes replicates columns"]]:
+def one_step_ahead(
+    likelihood: LNALikelihood, values: dict[str, Array]
+) -> tuple[Float[Array, "nodes columns"], Float[Array, "nodes replicates columns"]]:
     """At these parameters: what each column is predicted to measure, and each value's residual."""
     problem = likelihood.problem
     sizes = [problem.structure.size(per_unit) for per_unit in (False, True)]
-    point = problem.with_values(Point(jnp.zeros(sizes[0]), jnp.zeros((problem.units, sizes[1]))), values)
+    point = problem.with_values(
+        Point(jnp.zeros(sizes[0]), jnp.zeros((problem.units, sizes[1]))), values
+    )
 
     def lane(unit: Unit, start: Array, intervals: Intervals) -> tuple[Array, Array]:
         mean, _, covariance = likelihood.filter(unit, start, intervals).predicted
         return jax.vmap(lambda *own: _at_row(unit, *own))(intervals.observed, mean, covariance)
 
     dimension = len(problem.model.states)
-    first = problem.per_unit(lambda own, row: _at_row(own.unit, row, own.unit.start, jnp.zeros((dimension, dimension))), point, problem.opening)
+    first = problem.per_unit(
+        lambda own, row: _at_row(own.unit, row, own.unit.start, jnp.zeros((dimension, dimension))),
+        point,
+        problem.opening,
+    )
     later = [problem.per_lane(lane, point, block) for block in likelihood.segments.blocks]
-    predicted, residuals = (likelihood.segments.at_nodes(first[i], [part[i] for part in later]) for i in (0, 1))
+    predicted, residuals = (
+        likelihood.segments.at_nodes(first[i], [part[i] for part in later]) for i in (0, 1)
+    )
     return predicted, residuals

@@ -51,9 +51,19 @@ class Result:
 
     @classmethod
     def _from_groups(
-        cls, model: Model, groups: dict[str, xr.Dataset], table: pd.DataFrame, layout: Layout, **details: Any
+        cls,
+        model: Model,
+        groups: dict[str, xr.Dataset],
+        table: pd.DataFrame,
+        layout: Layout,
+        **details: Any,
     ) -> Any:
-        details = {**details, "layout": layout._asdict(), "states": model.states, "model": repr(model)}
+        details = {
+            **details,
+            "layout": layout._asdict(),
+            "states": model.states,
+            "model": repr(model),
+        }
         attributes = {
             "inference_library": "sdejax",
             "format_version": FORMAT_VERSION,
@@ -80,7 +90,9 @@ class Result:
 
     def _model(self) -> Model:
         if self.model is None:
-            raise ValueError("A file holds no code, so this needs the model: `sj.load(path, model)`.")
+            raise ValueError(
+                "A file holds no code, so this needs the model: `sj.load(path, model)`."
+            )
         return self.model
 
     @property
@@ -113,7 +125,9 @@ class Result:
         raise NotImplementedError
 
     def _preamble(self) -> list[str]:
-        approximate = [f"This is an approximation: {self.approximation}."] * bool(self.approximation)
+        approximate = [f"This is an approximation: {self.approximation}."] * bool(
+            self.approximation
+        )
         return [self._headline(), *approximate, *(f"Warning: {text}" for text in self.warnings)]
 
     def __repr__(self) -> str:

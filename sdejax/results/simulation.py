@@ -62,17 +62,23 @@ def _one_draw(
     drawn = jax.vmap(draw_parameters)(indices, own)
 
     def unit_at(index: Array) -> Unit:
-        return resolve(model, lambda site: drawn[site.name][index], map_arrays(lambda x: x[index], own))
+        return resolve(
+            model, lambda site: drawn[site.name][index], map_arrays(lambda x: x[index], own)
+        )
 
     def lane(key: PRNGKeyArray, segment: Segments, grid: Grid) -> Array:
         unit = unit_at(segment.unit)
         start = unit.start
         if anchors is None:
             noise = normal(key, (len(grid.dt), structure.noises))
-            return grid.at_ends(euler_path(unit.sde, start, grid.time, grid.dt, noise, grid.forcing))
+            return grid.at_ends(
+                euler_path(unit.sde, start, grid.time, grid.dt, noise, grid.forcing)
+            )
         start = jnp.where(segment.opens, start, anchors[segment.nodes[0] - 1])
         end = anchors[segment.nodes[-1]]
-        return grid.at_ends(conditioned_path(key, unit.sde, start, end, grid.time, grid.dt, grid.forcing))
+        return grid.at_ends(
+            conditioned_path(key, unit.sde, start, end, grid.time, grid.dt, grid.forcing)
+        )
 
     rows = [
         vmap(lane)(jr.split(jr.fold_in(path_key, i), len(grid.dt)), block, grid)
@@ -84,12 +90,18 @@ def _one_draw(
     observed = jax.vmap(lambda key, index, x, level: unit_at(index).sample(key, x, level))(
         jr.split(noise_key, len(node)), unit, states[node], levels
     )
-    return states[node], observed, {n: v if slots[n][1].per_unit else v[0] for n, v in drawn.items()}
+    return (
+        states[node],
+        observed,
+        {n: v if slots[n][1].per_unit else v[0] for n, v in drawn.items()},
+    )
 
 
 def _all_draws(shared: tuple, batch: int, seeds: Array, values: Any, anchors: Any) -> Any:
     one = functools.partial(_one_draw, *shared)
-    return jax.lax.map(lambda x: one(key_from(x[0]), *x[1:]), (seeds, values, anchors), batch_size=batch)
+    return jax.lax.map(
+        lambda x: one(key_from(x[0]), *x[1:]), (seeds, values, anchors), batch_size=batch
+    )
 
 
 def simulate_rows(
@@ -109,12 +121,18 @@ def simulate_rows(
     levels = None if dataset.forcing.level is None else dataset.forcing.level[nodes]
     shared = (covariates(dataset), blocks, grids, (dataset.unit[nodes], levels, nodes))
     work = sum(grid.dt.size for grid in grids) * (1 if anchors is None else 16) + len(nodes)
-    batch = max(n for n in range(1, draws + 1) if draws % n == 0 and (n == 1 or n * work <= _BATCH_STEPS))
+    batch = max(
+        n for n in range(1, draws + 1) if draws % n == 0 and (n == 1 or n * work <= _BATCH_STEPS)
+    )
     arrays = as_working((dict(values), anchors))
-    return call(_all_draws, (model, structure, *as_working(shared)), batch, seeds(seed, 0, draws), *arrays)
+    return call(
+        _all_draws, (model, structure, *as_working(shared)), batch, seeds(seed, 0, draws), *arrays
+    )
 
 
-def tidy(model: Model, design: pd.DataFrame, states: np.ndarray, observed: np.ndarray, numbered: bool) -> pd.DataFrame:
+def tidy(
+    model: Model, design: pd.DataFrame, states: np.ndarray, observed: np.ndarray, numbered: bool
+) -> pd.DataFrame:
     """A row for each draw and row of the design, with its observations and latent states."""
     draws, rows = states.shape[:2]
     design = design.drop(columns=list(model.columns), errors="ignore")
@@ -139,10 +157,14 @@ def as_design(at: Any, layout: Layout, labels: np.ndarray | None) -> pd.DataFram
         raise ValueError(f"Times must be a list of numbers or a table, not shape {times.shape}.")
     if labels is None:
         return pd.DataFrame({layout.time: times})
-    return pd.DataFrame({layout.unit: np.repeat(labels, len(times)), layout.time: np.tile(times, len(labels))})
+    return pd.DataFrame(
+        {layout.unit: np.repeat(labels, len(times)), layout.time: np.tile(times, len(labels))}
+    )
 
 
-def design_dataset(model: Model, rows: Rows, fitted: pd.DataFrame | None = None) -> tuple[Dataset, np.ndarray]:
+def design_dataset(
+    model: Model, rows: Rows, fitted: pd.DataFrame | None = None
+) -> tuple[Dataset, np.ndarray]:
     """The dataset of a design, and each row's node."""
     dataset = build_dataset(model, rows, fitted=fitted, keep_all_rows=True)
     return dataset, dataset.nodes_at(rows.units, rows.time)
@@ -195,11 +217,17 @@ def simulate(
         model = prepared(model)
         structure, count = examine(model, dataset), draws or 1
         given = structure.named_values(parameters, len(dataset.labels), "parameters")
-        values = {name: np.broadcast_to(value, (count, *value.shape)) for name, value in given.items()}
+        values = {
+            name: np.broadcast_to(value, (count, *value.shape)) for name, value in given.items()
+        }
         try:
-            states, observed, drawn = simulate_rows(model, structure, dataset, nodes, count, seed, values)
+            states, observed, drawn = simulate_rows(
+                model, structure, dataset, nodes, count, seed, values
+            )
         except NotImplementedError as error:
-            raise ValueError("A prior cannot be sampled. Give its value in `parameters=`.") from error
+            raise ValueError(
+                "A prior cannot be sampled. Give its value in `parameters=`."
+            ) from error
     if not np.isfinite(observed).all():
         _, row, column = np.argwhere(~np.isfinite(observed))[0]
         raise ValueError(
@@ -207,5 +235,7 @@ def simulate(
             f"law of {model.columns[column]!r} is not defined. Check the parameters and that law."
         )
     table = tidy(model, rows.table.frame, states, observed, draws is not None)
-    table.attrs["parameters"] = {name: (value if draws else value[0]).tolist() for name, value in drawn.items()}
+    table.attrs["parameters"] = {
+        name: (value if draws else value[0]).tolist() for name, value in drawn.items()
+    }
     return table

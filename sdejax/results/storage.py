@@ -24,7 +24,9 @@ def load(path: str | os.PathLike, model: Model | None = None) -> Any:
     if not path.is_file():
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     try:
-        with xr.open_datatree(path, engine="h5netcdf", decode_times=False, decode_timedelta=False) as opened:
+        with xr.open_datatree(
+            path, engine="h5netcdf", decode_times=False, decode_timedelta=False
+        ) as opened:
             tree = opened.load()
         version, kind = int(tree.attrs["format_version"]), tree.attrs["kind"]
     except (OSError, KeyError, ValueError, RuntimeError) as error:

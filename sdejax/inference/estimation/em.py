@@ -46,22 +46,30 @@ def _maximise(objective: Any, size: int) -> tuple[Array, Array]:
     def step(carry: tuple) -> tuple:
         count, white, state, first, _ = carry
         value, gradient = jax.value_and_grad(loss)(white)
-        updates, state = solver.update(gradient, state, white, value=value, grad=gradient, value_fn=loss)
+        updates, state = solver.update(
+            gradient, state, white, value=value, grad=gradient, value_fn=loss
+        )
         white = jnp.where(optax.tree.get(state, "value") <= value, white + updates, white)
         return count + 1, white, state, jnp.where(count == 0, gradient, first), gradient @ gradient
 
     zero = jnp.zeros(size)
     start = (0, zero, solver.init(zero), zero, jnp.inf)
-    _, white, _, first, _ = jax.lax.while_loop(lambda carry: (carry[0] < 5) & (carry[4] > 0.01), step, start)
+    _, white, _, first, _ = jax.lax.while_loop(
+        lambda carry: (carry[0] < 5) & (carry[4] > 0.01), step, start
+    )
     return white, -first
 
 
-def _m_step(closed: tuple[int, ...], sampler: GibbsSampler, chains: AugmentedState, share: Scalar) -> tuple[AugmentedState, Array]:
+def _m_step(
+    closed: tuple[int, ...], sampler: GibbsSampler, chains: AugmentedState, share: Scalar
+) -> tuple[AugmentedState, Array]:
     """Go `share` of the way to the maximum. Also gives the score, in standard errors."""
     problem, guide, old = sampler.problem, sampler.guide, chains.position.common[0]
 
     def complete(points: Point) -> Scalar:
-        return jax.vmap(lambda *own: unit_densities(sampler.nodes, *own)[1].sum())(points, *chains[1:3]).mean()
+        return jax.vmap(lambda *own: unit_densities(sampler.nodes, *own)[1].sum())(
+            points, *chains[1:3]
+        ).mean()
 
     standard = jax.vmap(lambda point: guide.standardise(problem, point)[0])(chains.position)
 
@@ -76,11 +84,19 @@ def _m_step(closed: tuple[int, ...], sampler: GibbsSampler, chains: AugmentedSta
     points = placed(share * white)[0]
 
     def to_mode(common: Array, position: Array) -> tuple[Array, None]:
-        index, family = jnp.array(sampler.conditionals.indices)[position], sampler.conditionals.family[position]
+        index, family = (
+            jnp.array(sampler.conditionals.indices)[position],
+            sampler.conditionals.family[position],
+        )
         centre, width = common[0, index], sampler.conditionals.width[index]
-        values = jax.lax.map(lambda k: complete(Point(common.at[:, index].add(k * width), points.effects)), jnp.arange(-1.0, 2.0))
+        values = jax.lax.map(
+            lambda k: complete(Point(common.at[:, index].add(k * width), points.effects)),
+            jnp.arange(-1.0, 2.0),
+        )
         mode = conjugate.fit_conditional(family, centre, width, values, has_jacobian=False).mode()
-        return common.at[:, index].add(jnp.where(jnp.isfinite(mode), share * (mode - centre), 0.0)), None
+        return common.at[:, index].add(
+            jnp.where(jnp.isfinite(mode), share * (mode - centre), 0.0)
+        ), None
 
     if closed:
         points = points._replace(common=jax.lax.scan(to_mode, points.common, jnp.array(closed))[0])
@@ -94,15 +110,25 @@ def _distance(scores: list[np.ndarray]) -> tuple[float, float]:
     return np.abs(series.mean(1)).max(), (series.std(1, ddof=1) / np.sqrt(ess)).max()
 
 
-def expectation_maximisation(batch: Batch, mode: Mode, first: np.ndarray, stochastic: bool, bar: Any) -> Iterates:
+def expectation_maximisation(
+    batch: Batch, mode: Mode, first: np.ndarray, stochastic: bool, bar: Any
+) -> Iterates:
     """Stop once the score, averaged over the later half of the iterates, is plainly near zero."""
     data = batch.datasets[0]
     count = 2 if stochastic else 2 * int(np.clip(1e6 / data.steps.sum(), 1, 16))
     start, is_conjugate = Gibbs().start_from(batch, count, mode)
     closed = tuple(np.flatnonzero(is_conjugate).tolist())
     chain = start.states.chain
-    chain = chain._replace(position=chain.position._replace(common=as_working(0 * chain.position.common + first)))
-    chains = Chains(start.sampler, start.states._replace(chain=chain), seeds(batch.seed, 2, 1, count), len(data.time), {})
+    chain = chain._replace(
+        position=chain.position._replace(common=as_working(0 * chain.position.common + first))
+    )
+    chains = Chains(
+        start.sampler,
+        start.states._replace(chain=chain),
+        seeds(batch.seed, 2, 1, count),
+        len(data.time),
+        {},
+    )
     sampler: Any = start.sampler
     moves = 6 if sampler.has_unknown_states else 2
     chains.advance(1, 3 * moves)

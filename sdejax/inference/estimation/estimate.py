@@ -70,7 +70,10 @@ def estimate(
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
         batch = single(model, build_dataset(model, rows), init, seed)
         _check(method, batch)
-        with timed(timings, "estimation"), progress_bar(progress, None, "estimating", "step") as bar:
+        with (
+            timed(timings, "estimation"),
+            progress_bar(progress, None, "estimating", "step") as bar,
+        ):
             groups, details, profile = _estimate(method, batch, bar)
         dataset = batch.datasets[0]
         result = Estimate._from_groups(
@@ -94,7 +97,9 @@ def estimate(
 
 def _check(method: str, batch: Batch) -> None:
     if not batch.structure.size(False):
-        raise ValueError("There is nothing to estimate. Give a parameter a prior in place of its number.")
+        raise ValueError(
+            "There is nothing to estimate. Give a parameter a prior in place of its number."
+        )
     if method == "lna":
         check_gaussian(method, batch)
     if method in ("em", "saem"):
@@ -105,15 +110,28 @@ def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
     position, root = np.asarray(mode.point.common[0], float), np.asarray(mode.root[0], float)
     bounded = batch.structure.bounded(False)
     # Where the likelihood is flat, differences must still be taken near by.
-    widest = np.where(bounded, 1.0, 100 * np.maximum(np.abs(position), mode.search.spread.common[0, 0]))
-    return Optimum(surface, position, newton.positive_inverse(root @ root.T, 1e-150) + np.diag(widest**-2.0), bounded)
+    widest = np.where(
+        bounded, 1.0, 100 * np.maximum(np.abs(position), mode.search.spread.common[0, 0])
+    )
+    return Optimum(
+        surface,
+        position,
+        newton.positive_inverse(root @ root.T, 1e-150) + np.diag(widest**-2.0),
+        bounded,
+    )
 
 
 def _first_iterate(batch: Batch, problem: Problem, mode: Mode) -> np.ndarray:
     """The mode of the linearised model, but for what `init` gives."""
-    given = {slot.name: batch.init[slot.name] for slot in batch.structure.slots if slot.name in batch.init and not slot.per_unit}
+    given = {
+        slot.name: batch.init[slot.name]
+        for slot in batch.structure.slots
+        if slot.name in batch.init and not slot.per_unit
+    }
     own = map_arrays(lambda part: part[0], (problem, mode.point))
-    return np.asarray(call(Problem.with_values, *own, given).common if given else own[1].common, float)
+    return np.asarray(
+        call(Problem.with_values, *own, given).common if given else own[1].common, float
+    )
 
 
 def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
@@ -123,13 +141,19 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
         raise ValueError(mode.faults[0])
     mode = refine_mode(mode, guided, with_prior=False)
     bar.update()
-    laplace = LaplaceLikelihood(*(getattr(guided, field.name) for field in dataclasses.fields(GuidedLikelihood)))
-    surface = Surface(mode, checked_likelihood(batch, mode, None, True) if method == "lna" else laplace)
+    laplace = LaplaceLikelihood(
+        *(getattr(guided, field.name) for field in dataclasses.fields(GuidedLikelihood))
+    )
+    surface = Surface(
+        mode, checked_likelihood(batch, mode, None, True) if method == "lna" else laplace
+    )
     optimum = _optimum_near(batch, mode, surface)
     everything = np.ones(len(optimum.position), bool)
     if by_em:
         first = _first_iterate(batch, guided.problem, mode)
-        position, trace, converged = expectation_maximisation(batch, mode, first, method == "saem", bar)
+        position, trace, converged = expectation_maximisation(
+            batch, mode, first, method == "saem", bar
+        )
     else:
         (position, _, trace), converged = optimum.maximised(optimum.position, everything), True
     optimum, value = dataclasses.replace(optimum, position=position), surface(position)
@@ -145,22 +169,37 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
     converged &= is_maximum and (by_em or distance < 0.1)
     bar.update()
 
-    dataset, report = batch.datasets[0], Report(batch, guided.problem, optimum, surface.modes(position))
+    dataset, report = (
+        batch.datasets[0],
+        Report(batch, guided.problem, optimum, surface.modes(position)),
+    )
     paths: Any = GuidedPaths(guided, mode.reference)
     unknown = np.isnan(dataset.known).any(0)
     if by_em and not np.isnan(dataset.known[dataset.steps > 0]).any():
         paths = LampertiPaths(blocked.nodes_of(batch), batch.most_steps)
 
     def integral(position: np.ndarray) -> Integral:
-        return integrate(paths, mode.guide, position, batch.seed, budget=_BUDGET, keep_states=bool(unknown.any()))
+        return integrate(
+            paths, mode.guide, position, batch.seed, budget=_BUDGET, keep_states=bool(unknown.any())
+        )
 
     sampled = integral(position)
-    check = {"log_likelihood": float(sampled.log_likelihood.sum()), "error": float(np.sqrt(sampled.variance.sum())), "ess": float(sampled.ess.min())}
+    check = {
+        "log_likelihood": float(sampled.log_likelihood.sum()),
+        "error": float(np.sqrt(sampled.variance.sum())),
+        "ess": float(sampled.ess.min()),
+    }
     if not by_em:
-        check["shift"] = _shift(optimum, covariance, integral) if not abs(check["log_likelihood"] - value) + check["error"] < 0.05 else 0.0
+        check["shift"] = (
+            _shift(optimum, covariance, integral)
+            if not abs(check["log_likelihood"] - value) + check["error"] < 0.05
+            else 0.0
+        )
     tables = report.common_tables(covariance, faults)
     tables["effects"] = report.effects_table()
-    tables["trace"] = report.common_entries(trace).loc[tables["estimates"].index].T.rename_axis("iteration")
+    tables["trace"] = (
+        report.common_entries(trace).loc[tables["estimates"].index].T.rename_axis("iteration")
+    )
     groups = {name: frame_to_dataset(table.reset_index()) for name, table in tables.items()}
     groups["conditional"] = _conditional(batch, report, sampled)
     details = {
@@ -171,7 +210,15 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
         "check": check,
         "warnings": _doubts(method, tables["estimates"], converged, check),
     }
-    se = np.sqrt(np.diag(np.where(np.diag(faults != ""), newton.positive_inverse(optimum.precision, 1e-150), covariance)))
+    se = np.sqrt(
+        np.diag(
+            np.where(
+                np.diag(faults != ""),
+                newton.positive_inverse(optimum.precision, 1e-150),
+                covariance,
+            )
+        )
+    )
     precision = float_type().name
 
     def profile(wanted: list[str] | None, level: float) -> pd.DataFrame:
@@ -188,13 +235,21 @@ def _shift(optimum: Optimum, covariance: np.ndarray, integral: Any) -> float:
     """
     size = newton.sizes(covariance)
     values, vectors = np.linalg.eigh(covariance / size)
-    axes = (np.sqrt(newton.diagonal(size))[:, None] * vectors * np.sqrt(np.abs(values))).T[values > 1e-12]
+    axes = (np.sqrt(newton.diagonal(size))[:, None] * vectors * np.sqrt(np.abs(values))).T[
+        values > 1e-12
+    ]
     shifts = [0.0]
     for axis in 0.5 * axes[:12]:
         ends = [integral(optimum.position + sign * axis) for sign in (1, -1)]
         slope = (ends[0].log_likelihood - ends[1].log_likelihood).sum()
-        slope -= optimum.function(optimum.position + axis) - optimum.function(optimum.position - axis)
-        shares = [np.exp(end.draws.log_weight + end.draws.log_share - end.log_likelihood) / np.exp(end.draws.log_share).sum(0) for end in ends]
+        slope -= optimum.function(optimum.position + axis) - optimum.function(
+            optimum.position - axis
+        )
+        shares = [
+            np.exp(end.draws.log_weight + end.draws.log_share - end.log_likelihood)
+            / np.exp(end.draws.log_share).sum(0)
+            for end in ends
+        ]
         shifts.append(abs(slope) - 2 * np.sqrt(((shares[0] - shares[1]) ** 2).sum()))
     return float(np.nanmax(shifts))
 
@@ -205,16 +260,24 @@ def _conditional(batch: Batch, report: Report, sampled: Integral) -> Any:
     effects, states = sampled.resampled(dataset.unit, batch.generator(3))
     values = {name: value[None] for name, value in report.values(effects=effects).items()}
     unknown = np.isnan(dataset.known[dataset.reported]).any(0)
-    drawn = {name: states[None, ..., i] for i, name in enumerate(batch.model.states) if unknown[i] and states is not None}
+    drawn = {
+        name: states[None, ..., i]
+        for i, name in enumerate(batch.model.states)
+        if unknown[i] and states is not None
+    }
     draws = draws_dataset(batch.model, batch.structure.slots, dataset, values, drawn)
     return draws.drop_vars([label(name) for name in batch.model.states if name not in drawn])
 
 
-def _doubts(method: str, table: pd.DataFrame, converged: bool, check: dict[str, float]) -> list[str]:
+def _doubts(
+    method: str, table: pd.DataFrame, converged: bool, check: dict[str, float]
+) -> list[str]:
     found = []
     if not converged:
         other = "'laplace'" if method in ("em", "saem") else "more `substeps`"
-        found.append(f"{method!r} has not converged to a maximum. Look at `.trace`, and try other start values in `init=`, or {other}.")
+        found.append(
+            f"{method!r} has not converged to a maximum. Look at `.trace`, and try other start values in `init=`, or {other}."
+        )
     if names := list(table.index[table["fault"] == BOUNDARY]):
         found.append(
             f"The maximum is on the boundary for {names}, where a standard error has no meaning, so it "

@@ -38,9 +38,13 @@ class Optimum:
 
     def _slope(self, function: Callable[[np.ndarray], float], white: np.ndarray) -> np.ndarray:
         step = self._step / 4
-        return np.array([function(white + h) - function(white - h) for h in step * np.eye(len(white))]) / (2 * step)
+        return np.array(
+            [function(white + h) - function(white - h) for h in step * np.eye(len(white))]
+        ) / (2 * step)
 
-    def maximised(self, start: np.ndarray, free: np.ndarray) -> tuple[np.ndarray, float, list[np.ndarray]]:
+    def maximised(
+        self, start: np.ndarray, free: np.ndarray
+    ) -> tuple[np.ndarray, float, list[np.ndarray]]:
         """The best position that differs from `start` in `free` alone, its value, and the iterates."""
         axes, trace = self._axes(free), [start]
         if not free.any():
@@ -68,13 +72,19 @@ class Optimum:
             hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
         hessian, slope = hessian / self._step**2, (up - down) / (2 * self._step)
         inverse = newton.spectral(-hessian, lambda v: 1 / np.maximum(np.abs(v), 1e-6))
-        return axes @ inverse @ axes.T, float(np.sqrt(slope @ inverse @ slope)), bool((np.linalg.eigvalsh(hessian) < 0).all())
+        return (
+            axes @ inverse @ axes.T,
+            float(np.sqrt(slope @ inverse @ slope)),
+            bool((np.linalg.eigvalsh(hessian) < 0).all()),
+        )
 
     def profile(self, index: int, change: float) -> float:
         """The greatest value with one coordinate moved by `change`."""
         slopes = newton.positive_inverse(self.precision, 1e-150)[index]
         alone = np.arange(len(slopes)) == index
-        starts = [self.position + change * direction for direction in (slopes / slopes[index], alone)]
+        starts = [
+            self.position + change * direction for direction in (slopes / slopes[index], alone)
+        ]
         return self.maximised(max(starts, key=self.function), ~alone)[1]
 
     def profile_limit(self, index: int, z: float, se: float) -> float:

@@ -28,18 +28,29 @@ class Surface:
         found = self._ascent.evaluate(Point(common[None, None], effects[None, None]))  # pyright: ignore
         precision = newton.finite(found.precision[0, 0])
         volume = np.linalg.slogdet(precision + self._information)[1] / 2  # the ascent took it off
-        return Units(effects, found.units[0, 0] + volume, newton.finite(found.gradient.effects[0, 0]), precision)
+        return Units(
+            effects,
+            found.units[0, 0] + volume,
+            newton.finite(found.gradient.effects[0, 0]),
+            precision,
+        )
 
-    def _climb(self, common: np.ndarray, here: Units, information: np.ndarray) -> tuple[Units, bool]:
+    def _climb(
+        self, common: np.ndarray, here: Units, information: np.ndarray
+    ) -> tuple[Units, bool]:
         tolerance = 1e-11 if is_double() else 1e-4
         for _ in range(5):
-            step = newton.times(newton.positive_inverse(here.precision + information, 1e-150), here.gradient)
+            step = newton.times(
+                newton.positive_inverse(here.precision + information, 1e-150), here.gradient
+            )
             waiting = (step * here.gradient).sum(-1) > tolerance
             if not waiting.any():
                 return here, True
             for share in (1, 0.3, 0.05, 0.005):
                 there = self._units(common, here.effects + share * step * waiting[:, None])
-                better = waiting & (there.value >= here.value - tolerance * (1 + np.abs(here.value)))
+                better = waiting & (
+                    there.value >= here.value - tolerance * (1 + np.abs(here.value))
+                )
                 here, waiting = where(better, there, here), waiting & ~better
                 if not waiting.any():
                     break
@@ -67,5 +78,7 @@ class Surface:
 
     def __call__(self, common: np.ndarray) -> float:
         effects, value, _, precision = self.modes(common)
-        total = (value - np.linalg.slogdet(precision)[1] / 2).sum() + effects.size * np.log(2 * np.pi) / 2
+        total = (value - np.linalg.slogdet(precision)[1] / 2).sum() + effects.size * np.log(
+            2 * np.pi
+        ) / 2
         return float(total) if np.isfinite(total) else -np.inf

@@ -51,17 +51,29 @@ class NodeSampler(blocked.Blocked):
         return self.nodes.problem
 
     @abc.abstractmethod
-    def log_transitions(self, point: Point, states: Array, innovations: Array) -> Float[Array, " nodes"]: ...
+    def log_transitions(
+        self, point: Point, states: Array, innovations: Array
+    ) -> Float[Array, " nodes"]: ...
 
     @property
     def target(self) -> Target:
-        return Target(functools.partial(total_log_prior, self.problem), self.log_transitions, self.nodes.log_observations)
+        return Target(
+            functools.partial(total_log_prior, self.problem),
+            self.log_transitions,
+            self.nodes.log_observations,
+        )
 
-    def walk_parameters(self, key: PRNGKeyArray, state: AugmentedState, holds_common: bool = False) -> tuple[AugmentedState, tuple[Any, Array]]:
+    def walk_parameters(
+        self, key: PRNGKeyArray, state: AugmentedState, holds_common: bool = False
+    ) -> tuple[AugmentedState, tuple[Any, Array]]:
         keys, problem, unit = jr.split(key), self.problem, self.nodes.unit
 
         def as_aux(state: AugmentedState) -> tuple:
-            return problem.by_unit(state.transitions + state.observations, unit), state.states, *state[3:]
+            return (
+                problem.by_unit(state.transitions + state.observations, unit),
+                state.states,
+                *state[3:],
+            )
 
         def estimate(old: Point, states: Array, point: Point, _: None) -> tuple:
             if self.slopes is not None:  # a shear, whose Jacobian is one
@@ -72,16 +84,22 @@ class NodeSampler(blocked.Blocked):
         point, aux, rate = state.position, as_aux(state), jnp.zeros(problem.units)
         info = MetropolisInfo(jnp.zeros(()), jnp.zeros((), bool), jnp.zeros((), bool))
         if not holds_common:
-            point, _, aux, info = self.walk_common(keys[0], point, None, aux, functools.partial(estimate, point, aux[1]), 1)
+            point, _, aux, info = self.walk_common(
+                keys[0], point, None, aux, functools.partial(estimate, point, aux[1]), 1
+            )
         if point.effects.size:
             owners = (None, (jnp.arange(problem.units), unit, unit, unit))
-            point, _, aux, effects = self.walk_effects(keys[1], point, None, aux, functools.partial(estimate, point, aux[1]), 1, owners)
+            point, _, aux, effects = self.walk_effects(
+                keys[1], point, None, aux, functools.partial(estimate, point, aux[1]), 1, owners
+            )
             rate = effects.acceptance_rate
         return AugmentedState(point, aux[1], state.innovations, *aux[2:]), (info, rate)
 
     def off_path(self, point: Point, states: Array) -> Scalar:
         """The log density, less the transitions'."""
-        return total_log_prior(self.problem, point) + self.nodes.log_observations(point, states).sum()
+        return (
+            total_log_prior(self.problem, point) + self.nodes.log_observations(point, states).sum()
+        )
 
     def draw_conditionals(self, key: PRNGKeyArray, state: AugmentedState) -> AugmentedState:
         if not self.conditionals.indices and not self.wisharts:
@@ -93,14 +111,20 @@ class NodeSampler(blocked.Blocked):
 
         common, _ = self.conditionals.sweep(keys[0], common, density(common), lambda *_: density)
         point = draw_wisharts(keys[1], self.problem, Point(common, effects), self.wisharts)
-        return state._replace(position=point, observations=self.nodes.log_observations(point, state.states))
+        return state._replace(
+            position=point, observations=self.nodes.log_observations(point, state.states)
+        )
 
-    def move_parameters(self, key: PRNGKeyArray, state: AugmentedState, *_: Any) -> tuple[AugmentedState, Any]:
+    def move_parameters(
+        self, key: PRNGKeyArray, state: AugmentedState, *_: Any
+    ) -> tuple[AugmentedState, Any]:
         walk_key, draw_key = jr.split(key)
         state, info = self.walk_parameters(walk_key, state)
         return self.draw_conditionals(draw_key, state), info
 
-    def report(self, chain: AugmentedState, info: acpmmh.AugmentedInfo) -> tuple[NodeState, dict[str, Scalar]]:
+    def report(
+        self, chain: AugmentedState, info: acpmmh.AugmentedInfo
+    ) -> tuple[NodeState, dict[str, Scalar]]:
         (common, effects_rate), states = info
         real = self.nodes.timeline.steps > 0
         count = jnp.maximum(real.sum(), 1)
@@ -112,21 +136,29 @@ class NodeSampler(blocked.Blocked):
 
     def draw(self, key: PRNGKeyArray, state: NodeState) -> Draw:
         point, states = state.chain[:2]
-        return Draw(point, self.nodes.full_states(point, states), {"effects": state.effects_rate, "states": state.states_rate})
+        return Draw(
+            point,
+            self.nodes.full_states(point, states),
+            {"effects": state.effects_rate, "states": state.states_rate},
+        )
 
     def terms(self, states: NodeState) -> np.ndarray:
         return np.asarray(states.chain.transitions + states.chain.observations)
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
         # A state's move renews innovations too, so its rate may stay low however short the step.
-        scales = blocked.towards(self.state_scales, record.draw.working["states"], self.state_roots.shape[-1], weight)
+        scales = blocked.towards(
+            self.state_scales, record.draw.working["states"], self.state_roots.shape[-1], weight
+        )
         return {**super().rescale(record, weight), "state_scales": np.maximum(scales, 0.1)}
 
 
 class _BridgedSampler(NodeSampler):
     bridging: Bridging
 
-    def log_transitions(self, point: Point, states: Array, innovations: Array) -> Float[Array, " nodes"]:
+    def log_transitions(
+        self, point: Point, states: Array, innovations: Array
+    ) -> Float[Array, " nodes"]:
         return self.nodes.log_transitions(self.bridging, point, states, innovations)
 
 
@@ -135,7 +167,11 @@ class ACPMMHSampler(_BridgedSampler):
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
         roots = self.state_scales[:, None, None] * self.state_roots
-        return self.report(*acpmmh.build_kernel(self.move_parameters)(key, state.chain, self.target, self.root, roots, self.rho))
+        return self.report(
+            *acpmmh.build_kernel(self.move_parameters)(
+                key, state.chain, self.target, self.root, roots, self.rho
+            )
+        )
 
 
 class InnovationSampler(_BridgedSampler):
@@ -144,32 +180,78 @@ class InnovationSampler(_BridgedSampler):
     def _leads(self, state: AugmentedState, index: Array, function: Any, *arrays: Any) -> Any:
         """`function(guided, known, row, *rows)`: the interval to its measurement, and to a state."""
 
-        def one(unit: Unit, plane: Reduced, row: Intervals, before: Array, after: Array, around: Array, *rows: Any) -> Any:
-            guided = self.bridging.interval(plane, row, before, unrolled(measurement_at)(unit, plane, row, around))
-            return function(guided, lambda end: self.bridging.interval(plane, row, before, end), plane, row, after, *rows)
+        def one(
+            unit: Unit,
+            plane: Reduced,
+            row: Intervals,
+            before: Array,
+            after: Array,
+            around: Array,
+            *rows: Any,
+        ) -> Any:
+            guided = self.bridging.interval(
+                plane, row, before, unrolled(measurement_at)(unit, plane, row, around)
+            )
+            return function(
+                guided,
+                lambda end: self.bridging.interval(plane, row, before, end),
+                plane,
+                row,
+                after,
+                *rows,
+            )
 
-        return self.nodes.each(one, state.position, state.states, self.around[index], *arrays, index=index)
+        return self.nodes.each(
+            one, state.position, state.states, self.around[index], *arrays, index=index
+        )
 
-    def _sample(self, key: PRNGKeyArray, state: AugmentedState, index: Array) -> tuple[Array, Array, Array]:
+    def _sample(
+        self, key: PRNGKeyArray, state: AugmentedState, index: Array
+    ) -> tuple[Array, Array, Array]:
         construct = self.bridging.construct
 
-        def one(guided: Interval, to_state: Any, plane: Reduced, row: Intervals, now: Array, noise: Array) -> tuple:
+        def one(
+            guided: Interval,
+            to_state: Any,
+            plane: Reduced,
+            row: Intervals,
+            now: Array,
+            noise: Array,
+        ) -> tuple:
             path, _, guided_ratio, _ = walk(construct, guided, noise[:, :, 0])
             known = plane.reduce(row.known)
             end = jnp.where(row.steps > 0, jnp.where(jnp.isnan(known), path[-1], known), now)
             _, innovations, ratio, _ = walk(construct, to_state(end), path, inverse=True)
             if guided.steps is not None:  # innovations that no step uses stay N(0, 1)
-                innovations = jnp.where(jnp.arange(1, len(noise))[:, None] < guided.steps, innovations, noise[:-1, :, 1])
+                innovations = jnp.where(
+                    jnp.arange(1, len(noise))[:, None] < guided.steps, innovations, noise[:-1, :, 1]
+                )
             real = row.steps > 0
-            return end, jnp.where(real, innovations, 0.0)[..., None], jnp.where(real, ratio - guided_ratio, 0.0)
+            return (
+                end,
+                jnp.where(real, innovations, 0.0)[..., None],
+                jnp.where(real, ratio - guided_ratio, 0.0),
+            )
 
-        shape = (len(index), self.bridging.substeps, state.states.shape[1], 2 - self.bridging.has_equal_steps)
+        shape = (
+            len(index),
+            self.bridging.substeps,
+            state.states.shape[1],
+            2 - self.bridging.has_equal_steps,
+        )
         return self._leads(state, index, one, normal(key, shape))
 
     def _log_density(self, state: AugmentedState, index: Array) -> Array:
         construct = self.bridging.construct
 
-        def one(guided: Interval, to_state: Any, plane: Reduced, row: Intervals, now: Array, innovations: Array) -> Scalar:
+        def one(
+            guided: Interval,
+            to_state: Any,
+            plane: Reduced,
+            row: Intervals,
+            now: Array,
+            innovations: Array,
+        ) -> Scalar:
             path, _, ratio, _ = walk(construct, to_state(now), innovations[..., 0])
             density = ratio - walk(construct, guided, path, inverse=True).log_ratio
             return jnp.where((row.steps > 0) & ~jnp.isnan(density), density, 0.0)
@@ -178,11 +260,19 @@ class InnovationSampler(_BridgedSampler):
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
         lead = innovation.Lead(self._sample, self._log_density)
-        return self.report(*innovation.build_kernel(self.move_parameters)(key, state.chain, self.target, self.root, lead))
+        return self.report(
+            *innovation.build_kernel(self.move_parameters)(
+                key, state.chain, self.target, self.root, lead
+            )
+        )
 
 
 def _off_path(nodes: Nodes, point: Point, states: Array) -> Array:
-    return vmap(lambda nodes, point, states: total_log_prior(nodes.problem, point) + nodes.log_observations(point, states).sum())(nodes, point, states)
+    return vmap(
+        lambda nodes, point, states: (
+            total_log_prior(nodes.problem, point) + nodes.log_observations(point, states).sum()
+        )
+    )(nodes, point, states)
 
 
 def _smoothed(likelihood: LNALikelihood, point: Point) -> tuple[Array, Array]:
@@ -202,10 +292,14 @@ class Prepared(NamedTuple):
         unknown = np.full((*leading, self.states.shape[1]), -np.inf)
         states = np.repeat(self.states[:, None], chains, axis=1)
         chain = AugmentedState(point, states, innovations, unknown, unknown)  # pyright: ignore[reportArgumentType]
-        return as_working(NodeState(chain, np.zeros(point.effects.shape[:3]), np.zeros(unknown.shape)))  # pyright: ignore
+        return as_working(
+            NodeState(chain, np.zeros(point.effects.shape[:3]), np.zeros(unknown.shape))
+        )  # pyright: ignore
 
 
-def prepare(name: str, batch: Batch, tuning: str, carry_states: bool, mode: Mode | None = None) -> Prepared:
+def prepare(
+    name: str, batch: Batch, tuning: str, carry_states: bool, mode: Mode | None = None
+) -> Prepared:
     guided, nodes = batch.guided(), blocked.nodes_of(batch)
     mode, free = mode or find_mode(batch, guided), nodes.problem.free_states
     around, slopes = smoothed_states(mode, guided, np.asarray(nodes.unit))
@@ -213,19 +307,31 @@ def prepare(name: str, batch: Batch, tuning: str, carry_states: bool, mode: Mode
     if tuning == "lna":
         mode, likelihood = lna_mode(batch, mode)
         means, covariances = call(_smoothed, likelihood, mode.point)
-        around, covariances = np.where(means * around > 0, means, around), covariances[..., free, :][..., free]
+        around, covariances = (
+            np.where(means * around > 0, means, around),
+            covariances[..., free, :][..., free],
+        )
     known = np.asarray(nodes.timeline.known)[..., free]
     movable = np.isnan(known) & (np.asarray(nodes.timeline.steps) > 0)[..., None]
     size = newton.sizes(covariances)
-    roots = newton.spectral(covariances * newton.outer(movable) / size, lambda values: np.sqrt(np.maximum(values, 0)))
+    roots = newton.spectral(
+        covariances * newton.outer(movable) / size, lambda values: np.sqrt(np.maximum(values, 0))
+    )
     fields = {
         "nodes": nodes,
-        "slopes": Point(*(part[:, :, free] * movable[..., None] for part in slopes)) if carry_states and movable.any() else None,
+        "slopes": Point(*(part[:, :, free] * movable[..., None] for part in slopes))
+        if carry_states and movable.any()
+        else None,
         "state_roots": (np.sqrt(newton.diagonal(size)) * movable)[..., None] * roots,
         "state_scales": np.full(known.shape[:2], 2.38 / np.sqrt(len(free))),
     }
     states = np.where(np.isnan(known), around[..., free], known)
-    return Prepared(mode, as_working(fields) | blocked.first_tuning(batch, mode), as_working(around), as_working(states))
+    return Prepared(
+        mode,
+        as_working(fields) | blocked.first_tuning(batch, mode),
+        as_working(around),
+        as_working(states),
+    )
 
 
 def check_exact_columns(name: str, batch: Batch) -> None:
@@ -236,7 +342,11 @@ def check_exact_columns(name: str, batch: Batch) -> None:
         if model.quantities[column] in [model.states[state] for state in free]:
             continue
         for data in batch.datasets:
-            if (~np.isnan(data.values[:, 0, column]) & np.isnan(data.known[:, free]).any(1) & (data.steps > 0)).any():
+            if (
+                ~np.isnan(data.values[:, 0, column])
+                & np.isnan(data.known[:, free]).any(1)
+                & (data.steps > 0)
+            ).any():
                 raise ValueError(
                     f"The method {name!r} takes exact observations only of {[model.states[i] for i in free]}, "
                     f"and {model.columns[column]!r} is of something else. Use 'hmc' or 'cpmmh'."
@@ -257,13 +367,19 @@ class _Augmented(Method):
         prepared = prepare(self.name, batch, self.tuning, self.carry_states)
         mode, nodes = prepared.mode, prepared.fields["nodes"]
         conditionals, _ = choose_conditionals(
-            lambda common: call(_off_path, nodes, as_working(Point(common, mode.point.effects)), prepared.states),
-            mode.point.common, np.linalg.norm(mode.root, axis=-1), blocked.drawn_coordinates(batch, roles(nodes.problem, mode) != PATH),
-        )  # fmt: skip
+            lambda common: call(
+                _off_path, nodes, as_working(Point(common, mode.point.effects)), prepared.states
+            ),
+            mode.point.common,
+            np.linalg.norm(mode.root, axis=-1),
+            blocked.drawn_coordinates(batch, roles(nodes.problem, mode) != PATH),
+        )
         bridging = blocked.bridging(batch, self.construct, True)
         sampler = build(prepared, conditionals=conditionals, bridging=bridging, **prepared.fields)
         _, count, free = prepared.states.shape
-        innovations = batch.generator(2).normal(size=(len(batch), chains, count, bridging.substeps - 1, free, samples))
+        innovations = batch.generator(2).normal(
+            size=(len(batch), chains, count, bridging.substeps - 1, free, samples)
+        )
         return Start(sampler, prepared.first_states(batch, chains, 0.5 * innovations), mode)
 
     def warm_up(self) -> Sequence[Stage]:
@@ -296,7 +412,12 @@ class ACPMMH(_Augmented):
         super().check(batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
-        return self._start(batch, chains, self.particles, lambda _, **fields: ACPMMHSampler(rho=float(self.rho), **fields))
+        return self._start(
+            batch,
+            chains,
+            self.particles,
+            lambda _, **fields: ACPMMHSampler(rho=float(self.rho), **fields),
+        )
 
 
 class Innovation(_Augmented):
@@ -313,4 +434,9 @@ class Innovation(_Augmented):
         super().check(batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
-        return self._start(batch, chains, 1, lambda prepared, **fields: InnovationSampler(around=prepared.around, **fields))
+        return self._start(
+            batch,
+            chains,
+            1,
+            lambda prepared, **fields: InnovationSampler(around=prepared.around, **fields),
+        )

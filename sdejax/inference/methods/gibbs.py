@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 from ..._numerics.random import normal
 from ..._numerics.runtime import as_working, call, map_arrays, select, vmap
 from ...bridges.crossing import BladtSorensen, Stationary, stationary_law
-from ...data.segments import Intervals
 from ...kernels import acpmmh
 from ...kernels._common import MetropolisInfo, metropolis
 from ...kernels.acpmmh import AugmentedState
@@ -22,8 +21,11 @@ from ...likelihoods.bridged import Nodes
 from ...likelihoods.lamperti import each_interval, lamperti_transitions, unit_densities
 from ...likelihoods.problem import Point, Problem
 from ...model.forcing import with_inputs
-from ...model.unit import Unit
-from ...paths.lamperti import Lamperti, augmented_log_likelihood, brownian_bridge, depends_on_argument
+from ...paths.lamperti import (
+    Lamperti,
+    brownian_bridge,
+    depends_on_argument,
+)
 from .. import blocked
 from ..batch import Batch
 from ..conditionals import PATH, Conditionals, choose_conditionals, draw_wisharts, roles
@@ -43,7 +45,9 @@ class GibbsSampler(NodeSampler):
     has_unknown_states: bool = eqx.field(static=True)
     holds_common: bool = eqx.field(static=True, default=False)  # for the E-step of EM
 
-    def log_transitions(self, point: Point, states: Array, innovations: Array) -> Float[Array, " nodes"]:
+    def log_transitions(
+        self, point: Point, states: Array, innovations: Array
+    ) -> Float[Array, " nodes"]:
         return lamperti_transitions(self.nodes, point, states, innovations)
 
     def _draw_common(self, key: PRNGKeyArray, state: AugmentedState) -> Point:
@@ -55,13 +59,17 @@ class GibbsSampler(NodeSampler):
             def density(common: Array) -> Scalar:
                 point = Point(common, effects)
                 on_path = jax.lax.cond(
-                    self.on_path[index], lambda: self.log_transitions(point, *state[1:3]).sum(), lambda: held
+                    self.on_path[index],
+                    lambda: self.log_transitions(point, *state[1:3]).sum(),
+                    lambda: held,
                 )
                 return on_path + self.off_path(point, state.states)
 
             return density
 
-        total = self.target.log_prior(state.position) + jnp.sum(state.transitions + state.observations)
+        total = self.target.log_prior(state.position) + jnp.sum(
+            state.transitions + state.observations
+        )
         common, _ = self.conditionals.sweep(keys[0], common, total, conditional)
         return draw_wisharts(keys[1], self.problem, Point(common, effects), self.wisharts)
 
@@ -73,40 +81,79 @@ class GibbsSampler(NodeSampler):
         def density(effects: Array) -> Array:
             return unit_densities(self.nodes, Point(common, effects), *state[1:3])[1]
 
-        now = self.problem.log_prior(state.position)[1] + self.problem.by_unit(state.transitions + state.observations, self.nodes.unit)
+        now = self.problem.log_prior(state.position)[1] + self.problem.by_unit(
+            state.transitions + state.observations, self.nodes.unit
+        )
         effects, _ = self.effect_conditionals.sweep(key, effects, now, lambda *_: density)
         return acpmmh.evaluate(self.target, Point(common, effects), *state[1:3])
 
-    def _move_bridges(self, key: PRNGKeyArray, state: AugmentedState) -> tuple[AugmentedState, MetropolisInfo, Array]:
+    def _move_bridges(
+        self, key: PRNGKeyArray, state: AugmentedState
+    ) -> tuple[AugmentedState, MetropolisInfo, Array]:
         """Also gives whether each interval fell back on a Brownian bridge."""
         point, states, residuals = state[:3]
         count, steps = len(states), jnp.maximum(self.nodes.timeline.steps, 1)
         if (bridge := self.bridge) is None:
             noise_key, accept_key = jr.split(key)
             noise = normal(noise_key, (residuals.shape[1] + 1, count))
-            proposal = jax.vmap(brownian_bridge, (1, 0, 0))(noise, self.nodes.timeline.duration, steps)
+            proposal = jax.vmap(brownian_bridge, (1, 0, 0))(
+                noise, self.nodes.timeline.duration, steps
+            )
             transitions = self.log_transitions(point, states, proposal)
             info = metropolis(accept_key, transitions, state.transitions)
-            residuals, transitions = select(info.is_accepted, (proposal, transitions), (residuals, state.transitions))
-            return state._replace(innovations=residuals, transitions=transitions), info, jnp.zeros(count, bool)
+            residuals, transitions = select(
+                info.is_accepted, (proposal, transitions), (residuals, state.transitions)
+            )
+            return (
+                state._replace(innovations=residuals, transitions=transitions),
+                info,
+                jnp.zeros(count, bool),
+            )
 
         def law(transform: Lamperti, end: Scalar, duration: Scalar, _: Array) -> Stationary:
             return stationary_law(transform, duration)
 
-        def move(transform: Lamperti, end: Scalar, duration: Scalar, steps: Array, key: Array, residual: Array, law: Any) -> tuple:
-            return bridge.move(key, transform, transform.forward(end), duration, residual, law, steps)
+        def move(
+            transform: Lamperti,
+            end: Scalar,
+            duration: Scalar,
+            steps: Array,
+            key: Array,
+            residual: Array,
+            law: Any,
+        ) -> tuple:
+            return bridge.move(
+                key, transform, transform.forward(end), duration, residual, law, steps
+            )
 
         laws = None
         if bridge.exact:  # one for each unit, found around its first interval
-            firsts = jnp.minimum(jnp.searchsorted(self.nodes.unit, jnp.arange(self.problem.units)) + 1, count - 1)
+            firsts = jnp.minimum(
+                jnp.searchsorted(self.nodes.unit, jnp.arange(self.problem.units)) + 1, count - 1
+            )
             laws = self.nodes.each(
-                lambda unit, _, row, before, after: law(Lamperti(unit.sde, before[0], row.time), after[0], jnp.maximum(row.duration, 1e-30), row.steps),
-                point, states, index=firsts,
-            )  # fmt: skip
+                lambda unit, _, row, before, after: law(
+                    Lamperti(unit.sde, before[0], row.time),
+                    after[0],
+                    jnp.maximum(row.duration, 1e-30),
+                    row.steps,
+                ),
+                point,
+                states,
+                index=firsts,
+            )
             laws = Stationary(laws.quantiles[self.nodes.unit])
-        residuals, (rate, fell_back) = each_interval(self.nodes, move, point, states, jr.split(key, count), residuals, laws)
+        residuals, (rate, fell_back) = each_interval(
+            self.nodes, move, point, states, jr.split(key, count), residuals, laws
+        )
         info = MetropolisInfo(rate, rate > 0, jnp.zeros(count, bool))
-        return state._replace(innovations=residuals, transitions=self.log_transitions(point, states, residuals)), info, fell_back
+        return (
+            state._replace(
+                innovations=residuals, transitions=self.log_transitions(point, states, residuals)
+            ),
+            info,
+            fell_back,
+        )
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
         keys, chain = jr.split(key, 5), state.chain
@@ -133,17 +180,28 @@ def _densities(nodes: Nodes, point: Point, states: Array, residuals: Array) -> t
 def check_scalar(name: str, others: str, batch: Batch) -> None:
     model = batch.model
     if len(model.states) != 1:
-        raise ValueError(f"The method {name!r} is for one state, and this model has {len(model.states)}. Use {others}.")
-    problem: Problem = map_arrays(lambda part: jnp.asarray(part[0]), dataclasses.replace(batch, datasets=batch.datasets[:1]).stack(lambda problem, _: problem))
-    point = Point(np.zeros(batch.structure.size(False)), np.zeros((problem.units, batch.structure.size(True))))  # pyright: ignore
+        raise ValueError(
+            f"The method {name!r} is for one state, and this model has {len(model.states)}. Use {others}."
+        )
+    problem: Problem = map_arrays(
+        lambda part: jnp.asarray(part[0]),
+        dataclasses.replace(batch, datasets=batch.datasets[:1]).stack(lambda problem, _: problem),
+    )
+    point = Point(
+        np.zeros(batch.structure.size(False)), np.zeros((problem.units, batch.structure.size(True)))
+    )  # pyright: ignore
 
     def coefficients(t: Array) -> tuple[Array, Array]:
         levels = None if problem.opening.levels is None else problem.opening.levels[0]
         sde = with_inputs(problem.unit(point, 0).sde, levels)  # pyright: ignore[reportArgumentType]
         return sde.drift(t, jnp.ones(1)), sde.covariance(t, jnp.ones(1))
 
-    if any(each.interpolation == "linear" for each in model.inputs) or depends_on_argument(coefficients, np.zeros(())):  # pyright: ignore
-        raise ValueError(f"The method {name!r} needs coefficients that do not vary in time between rows. Use {others}.")
+    if any(each.interpolation == "linear" for each in model.inputs) or depends_on_argument(
+        coefficients, np.zeros(())
+    ):  # pyright: ignore
+        raise ValueError(
+            f"The method {name!r} needs coefficients that do not vary in time between rows. Use {others}."
+        )
     check_exact_columns(name, batch)
 
 
@@ -169,19 +227,31 @@ class Gibbs(Method):
 
     @property
     def approximation(self) -> str | None:  # pyright: ignore
-        return None if self._move is None or self._move.exact else "bridges are spliced without the correction"
+        return (
+            None
+            if self._move is None or self._move.exact
+            else "bridges are spliced without the correction"
+        )
 
     def check(self, batch: Batch) -> None:
         if not isinstance(self.bridge, BladtSorensen) and self.bridge not in _BRIDGES:
             raise ValueError(f"Unknown bridge {self.bridge!r}. Choose from {list(_BRIDGES)}.")
         check_scalar(self.name, "'hmc', 'lna', 'acpmmh' or 'innovation'", batch)
-        if self._move and self._move.exact and (batch.model.inputs or any(dose.duration for _, dose in batch.model.doses)):
-            raise ValueError("The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use 'brownian'.")
+        if (
+            self._move
+            and self._move.exact
+            and (batch.model.inputs or any(dose.duration for _, dose in batch.model.doses))
+        ):
+            raise ValueError(
+                "The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use 'brownian'."
+            )
 
     def start(self, batch: Batch, chains: int) -> Start:
         return self.start_from(batch, chains, None)[0]
 
-    def start_from(self, batch: Batch, chains: int, maximum: Mode | None) -> tuple[Start, np.ndarray]:
+    def start_from(
+        self, batch: Batch, chains: int, maximum: Mode | None
+    ) -> tuple[Start, np.ndarray]:
         """Also says which of the drawn coordinates are exactly conjugate.
 
         Given the likelihood's `maximum`, the chains are for EM: they hold the common parameters.
@@ -199,17 +269,35 @@ class Gibbs(Method):
 
         everything = np.ones(batch.structure.size(False), bool)
         widths = [np.linalg.norm(root, axis=-1) for root in (mode.root, mode.effects_root)]
-        common, exact = choose_conditionals(total, mode.point.common, widths[0], blocked.drawn_coordinates(batch, everything), has_jacobian=not for_em)
+        common, exact = choose_conditionals(
+            total,
+            mode.point.common,
+            widths[0],
+            blocked.drawn_coordinates(batch, everything),
+            has_jacobian=not for_em,
+        )
         effects, _ = choose_conditionals(
-            lambda effects: densities(Point(mode.point.common, effects))[1], mode.point.effects, widths[1], range(widths[1].shape[-1])
+            lambda effects: densities(Point(mode.point.common, effects))[1],
+            mode.point.effects,
+            widths[1],
+            range(widths[1].shape[-1]),
         )
         sampler = GibbsSampler(
-            conditionals=common, effect_conditionals=effects, bridge=self._move, holds_common=for_em,
+            conditionals=common,
+            effect_conditionals=effects,
+            bridge=self._move,
+            holds_common=for_em,
             on_path=np.tile(roles(nodes.problem, mode) == PATH, (len(batch), 1)),
-            has_unknown_states=any(np.isnan(data.known[data.steps > 0]).any() for data in batch.datasets),
+            has_unknown_states=any(
+                np.isnan(data.known[data.steps > 0]).any() for data in batch.datasets
+            ),
             **prepared.fields,
-        )  # fmt: skip
-        return Start(sampler, prepared.first_states(batch, chains, np.repeat(residuals[:, None], chains, axis=1)), mode), exact
+        )
+        return Start(
+            sampler,
+            prepared.first_states(batch, chains, np.repeat(residuals[:, None], chains, axis=1)),
+            mode,
+        ), exact
 
     def warm_up(self) -> Sequence[Stage]:
         return blocked.warm_up(rounds=(3, 4, 5))

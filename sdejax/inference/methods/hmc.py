@@ -33,7 +33,9 @@ class GuidedSampler(hamiltonian.Hamiltonian):
 def guided_sampler(batch: Batch) -> tuple[GuidedSampler, Mode]:
     likelihood = batch.guided()
     mode = find_mode(batch, likelihood)
-    return GuidedSampler(likelihood=likelihood, reference=mode.reference, **hamiltonian.first_tuning(mode)), mode
+    return GuidedSampler(
+        likelihood=likelihood, reference=mode.reference, **hamiltonian.first_tuning(mode)
+    ), mode
 
 
 class HMC(Method):
@@ -44,7 +46,9 @@ class HMC(Method):
     def start(self, batch: Batch, chains: int) -> Start:
         sampler, mode = guided_sampler(batch)
         states = np.zeros(batch.datasets[0].known.shape)
-        return hamiltonian.first_states(batch, sampler, mode, chains, sampler.likelihood.innovation_count, states)
+        return hamiltonian.first_states(
+            batch, sampler, mode, chains, sampler.likelihood.innovation_count, states
+        )
 
     def warm_up(self) -> Sequence[Stage]:
         return hamiltonian.warm_up(worth=0.3)

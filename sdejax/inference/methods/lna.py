@@ -47,9 +47,13 @@ class NUTSSampler(LNASampler):
         x = state.position
         start = hmc.HMCState(x, state.loglikelihood - 0.5 * x @ x, state.gradient - x)
         size = jnp.where(self.restart, 1e-7, self.stable_step)
-        (x, density, gradient), info = nuts.build_kernel()(key, start, log_density, size, jnp.ones(len(x)), 7)
+        (x, density, gradient), info = nuts.build_kernel()(
+            key, start, log_density, size, jnp.ones(len(x)), 7
+        )
         point = self.whitening.place(self.problem, x)[0]
-        last = info.trajectory_leftmost_state.logdensity + info.trajectory_rightmost_state.logdensity
+        last = (
+            info.trajectory_leftmost_state.logdensity + info.trajectory_rightmost_state.logdensity
+        )
         return SplitHMCState(x, density + 0.5 * x @ x, gradient + x, (point, None)), {
             "acceptance_rate": info.acceptance_rate,
             "diverging": info.is_divergent & jnp.isfinite(last),
@@ -76,21 +80,31 @@ def has_closed_form(batch: Batch) -> bool:
     return type(model.sde).lna_moments is not SDE.lna_moments and not driven
 
 
-def lna_likelihood(batch: Batch, solver: Solver | None, restart: bool, on_log_scale: str | None = None) -> LNALikelihood:
-    return batch.stack(lambda problem, data: LNALikelihood(problem, batch.blocks(data, cut=restart), solver, restart, on_log_scale))
+def lna_likelihood(
+    batch: Batch, solver: Solver | None, restart: bool, on_log_scale: str | None = None
+) -> LNALikelihood:
+    return batch.stack(
+        lambda problem, data: LNALikelihood(
+            problem, batch.blocks(data, cut=restart), solver, restart, on_log_scale
+        )
+    )
 
 
 def _log_likelihoods(likelihood: LNALikelihood, point: Point) -> Array:
     return vmap(LNALikelihood.log_likelihood)(likelihood, point)
 
 
-def checked_likelihood(batch: Batch, mode: Mode, solver: Solver | None, restart: bool) -> LNALikelihood:
+def checked_likelihood(
+    batch: Batch, mode: Mode, solver: Solver | None, restart: bool
+) -> LNALikelihood:
     """With the fewest fixed steps that agree with an error-controlled solver at the mode."""
     if solver is not None or has_closed_form(batch):
         return lna_likelihood(batch, solver, restart)
 
     def at_mode(solver: Solver) -> np.ndarray:
-        return call(_log_likelihoods, lna_likelihood(batch, solver, restart), mode.point).sum(1, dtype=float)
+        return call(_log_likelihoods, lna_likelihood(batch, solver, restart), mode.point).sum(
+            1, dtype=float
+        )
 
     wanted = at_mode(Solver())
     usable = np.isfinite(wanted)
@@ -103,8 +117,12 @@ def checked_likelihood(batch: Batch, mode: Mode, solver: Solver | None, restart:
     return lna_likelihood(batch, Solver(stiff=True), restart)
 
 
-def _start(kind: type[LNASampler], batch: Batch, likelihood: LNALikelihood, mode: Mode, chains: int) -> Start:
-    sampler = kind(likelihood=likelihood, keeps_states=batch.keep_states, **hamiltonian.first_tuning(mode))
+def _start(
+    kind: type[LNASampler], batch: Batch, likelihood: LNALikelihood, mode: Mode, chains: int
+) -> Start:
+    sampler = kind(
+        likelihood=likelihood, keeps_states=batch.keep_states, **hamiltonian.first_tuning(mode)
+    )
     return hamiltonian.first_states(batch, sampler, mode, chains, 0, None)
 
 
@@ -126,11 +144,19 @@ class LNA(Method):
     def check(self, batch: Batch) -> None:
         check_gaussian(self.name, batch)
         if not batch.structure.slots:
-            raise ValueError("The method 'lna' needs a parameter to estimate. Use 'hmc' for the states alone.")
+            raise ValueError(
+                "The method 'lna' needs a parameter to estimate. Use 'hmc' for the states alone."
+            )
 
     def start(self, batch: Batch, chains: int) -> Start:
         mode = find_mode(batch, batch.guided())
-        return _start(NUTSSampler, batch, checked_likelihood(batch, mode, self.solver, self.restart), mode, chains)
+        return _start(
+            NUTSSampler,
+            batch,
+            checked_likelihood(batch, mode, self.solver, self.restart),
+            mode,
+            chains,
+        )
 
     def warm_up(self) -> Sequence[Stage]:
         return hamiltonian.warm_up(worth=0.2)
@@ -146,7 +172,9 @@ class LNAA(Method):
     def check(self, batch: Batch) -> None:
         check_gaussian(self.name, batch)
         plain = not batch.model.doses and not batch.model.accumulate
-        if not has_closed_form(batch) or (self.on_log_scale and not (plain and hasattr(batch.model.sde, self.on_log_scale))):
+        if not has_closed_form(batch) or (
+            self.on_log_scale and not (plain and hasattr(batch.model.sde, self.on_log_scale))
+        ):
             raise ValueError(
                 f"The method {self.name!r} needs a model with its closed form, such as `sj.models.Logistic`, "
                 "and no doses or inputs. Use 'lna' or 'hmc'."

@@ -46,23 +46,37 @@ class ParticleSampler(blocked.Blocked):
     def problem(self) -> Problem:
         return self.likelihood.problem
 
-    def step(self, key: PRNGKeyArray, state: ParticleState) -> tuple[ParticleState, dict[str, Scalar]]:
+    def step(
+        self, key: PRNGKeyArray, state: ParticleState
+    ) -> tuple[ParticleState, dict[str, Scalar]]:
         keys, problem, estimate = jr.split(key, 4), self.problem, self.likelihood.estimate
         # Many units' errors would add up in one ratio, so each renews its noise in its own move.
-        point, noise, aux, info = self.walk_common(keys[0], *state[:3], estimate, self.rho if problem.units == 1 else 1)
+        point, noise, aux, info = self.walk_common(
+            keys[0], *state[:3], estimate, self.rho if problem.units == 1 else 1
+        )
         rate = state.effects_rate
         if problem.units > 1 or point.effects.size:
-            lanes = [type(own)(block.unit, block.unit) for own, block in zip(noise, self.likelihood.segments.blocks, strict=True)]
+            lanes = [
+                type(own)(block.unit, block.unit)
+                for own, block in zip(noise, self.likelihood.segments.blocks, strict=True)
+            ]
             owners = (lanes, (jnp.arange(problem.units), self.unit, self.unit))
-            point, noise, aux, effects = self.walk_effects(keys[1], point, noise, aux, estimate, self.rho, owners)
+            point, noise, aux, effects = self.walk_effects(
+                keys[1], point, noise, aux, estimate, self.rho, owners
+            )
             rate = effects.acceptance_rate
 
         def density(common: Array) -> Scalar:
             return total_log_prior(problem, Point(common, point.effects))
 
-        common, _ = self.conditionals.sweep(keys[2], point.common, density(point.common), lambda *_: density)
+        common, _ = self.conditionals.sweep(
+            keys[2], point.common, density(point.common), lambda *_: density
+        )
         point = draw_wisharts(keys[3], problem, Point(common, point.effects), self.wisharts)
-        return ParticleState(point, noise, aux, rate), {"acceptance_rate": info.acceptance_rate, "undefined": info.is_undefined}
+        return ParticleState(point, noise, aux, rate), {
+            "acceptance_rate": info.acceptance_rate,
+            "undefined": info.is_undefined,
+        }
 
     def draw(self, key: PRNGKeyArray, state: ParticleState) -> Draw:
         return Draw(state.point, state.estimate[1], {"effects": state.effects_rate})
@@ -72,10 +86,16 @@ class ParticleSampler(blocked.Blocked):
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
         # Where a move renews the noise, its rate says how noisy the estimate is, not how long the step.
-        return {"scale": self.scale if self.problem.units == 1 else super().rescale(record, weight)["scale"]}
+        return {
+            "scale": self.scale
+            if self.problem.units == 1
+            else super().rescale(record, weight)["scale"]
+        }
 
 
-def _replicates(particles: int, rho: float, likelihood: FilteredLikelihood, point: Point, seeds: Array) -> tuple[Array, Array]:
+def _replicates(
+    particles: int, rho: float, likelihood: FilteredLikelihood, point: Point, seeds: Array
+) -> tuple[Array, Array]:
     """Pairs of estimates whose noises have the correlation ρ."""
 
     def pair(likelihood: FilteredLikelihood, point: Point, seed: Array) -> tuple[Array, Array]:
@@ -84,19 +104,27 @@ def _replicates(particles: int, rho: float, likelihood: FilteredLikelihood, poin
             total, _, terms = likelihood.estimate(point, noise)
             return noise, (total, jnp.isfinite(terms))
 
-        noise = jax.tree.map(lambda shape: jnp.zeros(shape.shape), likelihood.noise_shapes(particles))
+        noise = jax.tree.map(
+            lambda shape: jnp.zeros(shape.shape), likelihood.noise_shapes(particles)
+        )
         return jax.lax.scan(renew, noise, (jr.split(key_from(seed)), jnp.array([0.0, rho])))[1]
 
     return vmap(lambda *own: jax.lax.map(lambda seed: pair(*own, seed), seeds))(likelihood, point)
 
 
-def _tune_particles(batch: Batch, likelihood: FilteredLikelihood, mode: Mode, rho: float, given: int | None) -> tuple[int, dict]:
+def _tune_particles(
+    batch: Batch, likelihood: FilteredLikelihood, mode: Mode, rho: float, given: int | None
+) -> tuple[int, dict]:
     """The paper's rules: an s.d. of 1.5 for the log estimate, or if correlated, of 1 for the log ratio."""
     count, wanted = given or 16, 1.0 if rho else 2 * 1.5**2
     for attempt in range(4):
-        totals, alive = call(_replicates, count, rho, likelihood, mode.point, seeds(batch.seed, 1, _REPLICATES))
+        totals, alive = call(
+            _replicates, count, rho, likelihood, mode.point, seeds(batch.seed, 1, _REPLICATES)
+        )
         with np.errstate(invalid="ignore"):
-            squares = np.nan_to_num((totals[:, :, 1] - totals[:, :, 0]) ** 2, nan=np.inf).clip(max=16 * wanted)
+            squares = np.nan_to_num((totals[:, :, 1] - totals[:, :, 0]) ** 2, nan=np.inf).clip(
+                max=16 * wanted
+            )
         variance = np.quantile(squares.mean(1), 0.9)
         better = int(np.clip(np.ceil(count * variance / wanted), 2, _MOST_PARTICLES))
         if given or attempt == 3 or count / 2 <= better <= 2 * count:
@@ -150,20 +178,40 @@ class PMMH(Method):
         known, problem = _ends_are_known(batch), guided.problem
         sort = self.sort or ("hilbert" if rho or problem.units > 1 else None)
         segments = batch.stack(lambda _, data: batch.blocks(data))
-        likelihood = FilteredLikelihood(problem, segments, as_working(around), blocked.bridging(batch, self.construct, known), sort, known)
+        likelihood = FilteredLikelihood(
+            problem,
+            segments,
+            as_working(around),
+            blocked.bridging(batch, self.construct, known),
+            sort,
+            known,
+        )
         particles, faults = _tune_particles(batch, likelihood, mode, rho, self.particles)
 
         conditionals, _ = choose_conditionals(
-            lambda common: call(_log_priors, problem, as_working(Point(common, mode.point.effects))),
-            mode.point.common, np.linalg.norm(mode.root, axis=-1), blocked.drawn_coordinates(batch, roles(problem, mode) == HYPER),
-        )  # fmt: skip
+            lambda common: call(
+                _log_priors, problem, as_working(Point(common, mode.point.effects))
+            ),
+            mode.point.common,
+            np.linalg.norm(mode.root, axis=-1),
+            blocked.drawn_coordinates(batch, roles(problem, mode) == HYPER),
+        )
         tuning = blocked.first_tuning(batch, mode, 2.56)
-        sampler = ParticleSampler(likelihood=likelihood, unit=nodes.unit, rho=rho, conditionals=conditionals, **tuning)
+        sampler = ParticleSampler(
+            likelihood=likelihood, unit=nodes.unit, rho=rho, conditionals=conditionals, **tuning
+        )
         leading, rng = (len(batch), chains), batch.generator(2)
-        noise = jax.tree.map(lambda shape: rng.normal(size=leading + shape.shape), likelihood.noise_shapes(particles))
-        units, terms = np.full((*leading, problem.units), -np.inf), np.full((*leading, around.shape[1]), -np.inf)
+        noise = jax.tree.map(
+            lambda shape: rng.normal(size=leading + shape.shape), likelihood.noise_shapes(particles)
+        )
+        units, terms = (
+            np.full((*leading, problem.units), -np.inf),
+            np.full((*leading, around.shape[1]), -np.inf),
+        )
         estimate = (units, np.repeat(around[:, None], chains, axis=1), terms)
-        states = ParticleState(blocked.first_points(batch, mode, chains), noise, estimate, np.zeros_like(units))  # pyright: ignore
+        states = ParticleState(
+            blocked.first_points(batch, mode, chains), noise, estimate, np.zeros_like(units)
+        )  # pyright: ignore
         return Start(sampler, as_working(states), mode, faults)
 
     def warm_up(self) -> Sequence[Stage]:
@@ -171,7 +219,9 @@ class PMMH(Method):
 
 
 def _ends_are_known(batch: Batch) -> bool:
-    return not batch.structure.conserved and all(not np.isnan(data.known[data.steps > 0]).any() for data in batch.datasets)
+    return not batch.structure.conserved and all(
+        not np.isnan(data.known[data.steps > 0]).any() for data in batch.datasets
+    )
 
 
 class CPMMH(PMMH):
