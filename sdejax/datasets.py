@@ -23,7 +23,8 @@ def aphids(folder: str | os.PathLike | None = None) -> pd.DataFrame:
     leaf times 60, in the second year.
 
     Args:
-        folder: One that holds `cotton_data.csv`. By default the file is downloaded once, and cached.
+        folder: One that holds `cotton_data.csv`. By default the file is downloaded once, and
+            cached.
     """
     import pooch  # slow to import
 

@@ -1,4 +1,4 @@
-"""`python -m sdejax.demo`: a mixed-effects growth model for the five orange trees of R's `Orange`."""
+"""`python -m sdejax.demo`: a mixed-effects growth model for the five trees of R's `Orange`."""
 
 from typing import Any
 

@@ -207,7 +207,7 @@ def posteriors(
 
 
 def effects(result: Fit | Estimate, parameters: Sequence[str] | None = None) -> "Figure":
-    """95% intervals for each parameter that has several entries: by unit, or by a formula's term."""
+    """95% intervals for each parameter with several entries: by unit, or by a formula's term."""
     table = result.summary()
     if isinstance(result, Estimate):
         own, width = result.effects, 1.96 * result.effects["se"]
@@ -312,7 +312,7 @@ def bridges(
     observe: Sequence[Law] | None = None,
     seed: int = 0,
 ) -> "Figure":
-    """The mean and 95% band of each construct's proposals, against those of the conditioned process.
+    """The mean and 95% band of each construct's proposals, against the conditioned process.
 
     That comes from the chain that accepts most often. The arguments are as for `compare_bridges`.
     """

@@ -1,4 +1,4 @@
-"""Solving ODEs with diffrax: fixed steps for speed, or error control for stiff and unknown systems."""
+"""ODEs over diffrax: fixed steps for speed, or error control for stiff and unknown systems."""
 
 from collections.abc import Callable
 from typing import Any
@@ -45,8 +45,8 @@ def _fixed(
 ) -> PyTree:
     """A scan over the stages of diffrax's tableau.
 
-    The carry holds the argument of each stage to come. This unrolls into scalars, which the solver's
-    own `step` does not, and its gradient compiles in less than half the time.
+    The carry holds the argument of each stage to come. This unrolls into scalars, which the
+    solver's own `step` does not, and its gradient compiles in less than half the time.
     """
     import diffrax  # slow to import, and the default method has no use for it
 

@@ -16,7 +16,7 @@ from .loop import Construct, Interval, Step
 def _aimed(
     interval: Interval, step: Step, forecast: Array, horizon: ScalarLike
 ) -> tuple[Array, ScalarLike]:
-    """Condition the step on the end, as if the last state were N(forecast, covariance * horizon)."""
+    """Condition the step on the end, taking the last state as N(forecast, covariance * horizon)."""
     share = step.dt / horizon
     if interval.is_known:
         return step.drift * step.dt + share * (interval.end - forecast), 1 - share
@@ -221,7 +221,7 @@ def construct_named(
         )
     if construct.needs_known_end and not known_end:
         raise ValueError(
-            f"The construct {construct.name!r} needs a known end point, so it cannot take a noisy or "
-            f"partial observation. These can: {fitting}."
+            f"The construct {construct.name!r} needs a known end point, so it cannot take a noisy "
+            f"or partial observation. These can: {fitting}."
         )
     return construct

@@ -92,8 +92,9 @@ class BladtSorensen(eqx.Module):
 
     Args:
         exact: Correct the splice's bias by the Metropolis-Hastings step on a geometric variable.
-        tries: The most pairs of paths to try, and the most stationary paths for a geometric variable.
-            If they run out, a Brownian bridge is proposed and accepted or rejected in its place.
+        tries: The most pairs of paths to try, and the most stationary paths for a geometric
+            variable. If they run out, a Brownian bridge is proposed and accepted or rejected in its
+            place.
     """
 
     exact: bool = eqx.field(static=True, default=True)

@@ -63,7 +63,7 @@ class Interval(eqx.Module):
     def score(
         self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]
     ) -> Float[Array, " d"]:
-        """The gradient in `mean` of the end's log density, if the last state is N(mean, covariance)."""
+        """The end's log density's gradient in `mean`, for a last state N(mean, covariance)."""
         if self.is_known:
             return linalg.solve_positive(covariance, self.end - mean)
         value, matrix, variance = self.end
@@ -169,7 +169,8 @@ def walk(
     shape = (interval.substeps, len(interval.start)) if inverse else interval.innovation_shape
     if given.shape != shape:
         raise ValueError(
-            f"This interval needs {'a path' if inverse else 'innovations'} of shape {shape}, not {given.shape}."
+            f"This interval needs {'a path' if inverse else 'innovations'} of shape {shape}, not "
+            f"{given.shape}."
         )
     prepared = construct.prepare(interval) if prepared is None else prepared
     pinned = interval.is_known or interval.has_exact_rows

@@ -142,7 +142,8 @@ def _initial_times(rows: Rows, positions: np.ndarray, units: np.ndarray) -> np.n
     if len(early := first[rows.time[first] < rows.t0]):
         raise ValueError(
             f"In {rows.place(early[0])}: {rows.layout.time!r} is {rows.time[early[0]]:g}, before "
-            f"t0 = {rows.t0:g}. Drop the row, lower `t0`, or leave `t0` out to start at the first row."
+            f"t0 = {rows.t0:g}. Drop the row, lower `t0`, or leave `t0` out to start at the first "
+            "row."
         )
     return np.full(len(first), float(rows.t0))
 
@@ -158,7 +159,7 @@ def _from_first_value(
 
 
 def _distinct(unit: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The sorted distinct pairs, and each given pair's position. Rounding does not part two times."""
+    """The sorted distinct pairs, and each pair's position. Rounding does not part two times."""
     order = np.lexsort((time, unit))
     unit, time = unit[order], time[order]
     new = np.append(True, (np.diff(unit) > 0) | (np.diff(time) > 1e-14 * np.abs(time[1:])))
@@ -232,7 +233,7 @@ def check_initial(model: Model, dataset: Dataset) -> None:
 
 
 def _packed(model: Model, values: np.ndarray) -> np.ndarray:
-    """`values` with each law's measurements first along the replicate axis, and no empty replicate."""
+    """With each law's measurements first along the replicate axis, and no empty replicate."""
     parts: list[Any] = np.split(values, np.cumsum([len(c) for c in model.law_columns])[:-1], axis=2)
     for i, part in enumerate(parts if values.shape[1] > 1 else []):
         order = np.argsort(np.isnan(part).all(2), axis=1, kind="stable")

@@ -104,8 +104,9 @@ def _check_rank(formula: str, matrix: np.ndarray, terms: tuple[str, ...]) -> Non
     redundant = np.flatnonzero(np.append(pivots, 0)[: matrix.shape[1]] < 1e-9)
     if len(redundant):
         raise ValueError(
-            f"The formula {formula!r} is rank deficient: over these {len(matrix)} units, the column "
-            f"{terms[redundant[0] - 1]!r} is a combination of those before it. Drop that term."
+            f"The formula {formula!r} is rank deficient: over these {len(matrix)} units, the "
+            f"column {terms[redundant[0] - 1]!r} is a combination of those before it. Drop that "
+            "term."
         )
 
 
@@ -116,6 +117,6 @@ def _check_levels(spec: Any, units: pd.DataFrame, fitted: pd.DataFrame) -> None:
     for name in formula_columns(factors):
         if unseen := set(units[name]) - set(fitted[name]):
             raise ValueError(
-                f"The column {name!r} has the level {str(unseen.pop())!r}, which the fit never saw. "
-                f"Its levels are {sorted(map(str, set(fitted[name])))}."
+                f"The column {name!r} has the level {str(unseen.pop())!r}, which the fit never "
+                f"saw. Its levels are {sorted(map(str, set(fitted[name])))}."
             )

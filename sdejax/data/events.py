@@ -98,8 +98,9 @@ def _kept(model: Model, dataset: "Dataset") -> np.ndarray | None:
         gaps &= np.arange(len(gaps)) < later[dataset.unit]
         if gaps.any() and not model.doses and not model.inputs:
             warnings.warn(
-                f"{state!r} is not observed at {dataset.place(gaps.argmax())}, so its next count is "
-                "taken to cover that gap too. If it does not, mark that count as missing as well.",
+                f"{state!r} is not observed at {dataset.place(gaps.argmax())}, so its next count "
+                "is taken to cover that gap too. If it does not, mark that count as missing as "
+                "well.",
                 stacklevel=2,
             )
         # Rows after a unit's last count are forecasts, each of its own period.
@@ -130,8 +131,8 @@ def _input(
     needed = drives | ~np.isnan(dataset.values).all((1, 2)) | np.isnan(extremes[0])
     if len(gaps := np.flatnonzero(needed & ~covered & (extremes[0] != extremes[1]))):
         raise ValueError(
-            f"The input {name!r} has no value at {dataset.place(gaps[0])}. It must be given from t0 "
-            "on, and to the last time if it is interpolated."
+            f"The input {name!r} has no value at {dataset.place(gaps[0])}. It must be given from "
+            "t0 on, and to the last time if it is interpolated."
         )
     before, after = np.where(has_before, before, after), np.where(has_after, after, before)
     if declared.interpolation == "constant":
@@ -144,7 +145,7 @@ def _input(
 
 
 def check_forecast(model: Model, rows: Rows, fitted: "Dataset", added: int) -> None:
-    """Refuse times past the end of an input that varies. The first `added` rows are the new ones."""
+    """Refuse times past the end of an input that varies. The first `added` rows are new."""
     units, times = rows.units[:added], rows.time[:added]
     for declared in model.inputs:
         values = rows.numbers[declared.column]
@@ -156,5 +157,6 @@ def check_forecast(model: Model, rows: Rows, fitted: "Dataset", added: int) -> N
         if len(late := np.flatnonzero((times > ends[units]) & (low < high)[units])):
             raise ValueError(
                 f"The forecast to {rows.layout.time} {times[late[0]]:g} goes past the end of the "
-                f"input {declared.column!r}, at {ends[units[late[0]]]:g}. Pass a table with its values."
+                f"input {declared.column!r}, at {ends[units[late[0]]]:g}. Pass a table with its "
+                "values."
             )

@@ -149,8 +149,9 @@ def _decimal_mark(columns: list[pd.Series], delimiter: str) -> str:
     if not certain and set(doubtful) <= {"," if delimiter == ";" else "."}:
         return next(iter(doubtful), ".")
     raise ValueError(
-        f"Cannot tell the decimal mark from numbers such as {list((certain or doubtful).values())}. "
-        "Read the file with `read_table(path, decimal='.')` or `decimal=','`."
+        "Cannot tell the decimal mark from numbers such as "
+        f"{list((certain or doubtful).values())}. Read the file with `read_table(path, "
+        "decimal='.')` or `decimal=','`."
     )
 
 

@@ -47,7 +47,7 @@ class Blocked(Sampler):
     def walk_common(
         self, key: PRNGKeyArray, point: Point, noise: Any, aux: tuple, estimate: Callable, rho: Any
     ) -> tuple[Point, Any, tuple, Any]:
-        """`estimate(point, noise)` gives a new `aux`, which begins with each unit's log likelihood."""
+        """`estimate(point, noise)` gives a new `aux`, led by each unit's log likelihood."""
         standard, log_jacobian = self.guide.standardise(self.problem, point)
 
         def total(point: Point, log_jacobian: Array, aux: tuple) -> tuple[Scalar, tuple]:
@@ -152,8 +152,8 @@ def nodes_of(batch: Batch) -> Nodes:
 
 def _singular(name: str) -> ValueError:
     return ValueError(
-        f"The method {name!r} divides by the Euler density, so it needs noise of full rank, and this "
-        "model's is singular. Use `method='hmc'`, which takes noise of any rank."
+        f"The method {name!r} divides by the Euler density, so it needs noise of full rank, and "
+        "this model's is singular. Use `method='hmc'`, which takes noise of any rank."
     )
 
 

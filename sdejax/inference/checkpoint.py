@@ -79,7 +79,8 @@ class Checkpoint:
             if other or not np.allclose(arrays["behaviour"], self._behaviour, rtol=1e-5, atol=0):
                 raise ValueError(
                     f"The checkpoint {str(self.path)!r} is from a fit with another "
-                    f"{' and '.join(other) or 'model'}. Name a new file, or delete it to start again."
+                    f"{' and '.join(other) or 'model'}. Name a new file, or delete it to start "
+                    "again."
                 )
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -98,8 +99,8 @@ class Checkpoint:
             NotImplementedError,
         ) as error:
             raise ValueError(
-                f"{str(self.path)!r} is damaged, or is not a checkpoint. Name a new file, or delete "
-                "it to start again."
+                f"{str(self.path)!r} is damaged, or is not a checkpoint. Name a new file, or "
+                "delete it to start again."
             ) from error
         if version > FORMAT_VERSION:
             raise ValueError(

@@ -75,7 +75,8 @@ def refine(
     if table["moved"].any():
         name = table["shift"].abs().idxmax()
         warnings.warn(
-            f"The time step matters: {factor} times the steps moved {name} by {shift[name]:.2f} s.d. Raise `substeps`, or lower `max_step`.",
+            f"The time step matters: {factor} times the steps moved {name} by {shift[name]:.2f} "
+            "s.d. Raise `substeps`, or lower `max_step`.",
             ConvergenceWarning,
             stacklevel=2,
         )
@@ -89,9 +90,9 @@ def _commons(problem: Problem, point: Point, values: dict[str, Any]) -> Any:
 def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.DataTree:
     """A data tree with which ArviZ compares models by leaving a unit out: `az.loo(tree)`.
 
-    Its `posterior` is thinned to `draws` for each chain. At each, `log_likelihood` holds every unit's
-    log likelihood under the Euler model, with its effects and path integrated out by importance
-    sampling, and `sample_stats` holds that figure's Monte Carlo error.
+    Its `posterior` is thinned to `draws` for each chain. At each, `log_likelihood` holds every
+    unit's log likelihood under the Euler model, with its effects and path integrated out by
+    importance sampling, and `sample_stats` holds that figure's Monte Carlo error.
     """
     if not isinstance(fit, Fit):
         raise TypeError("`unit_log_likelihood` takes the result of `sj.fit`.")
@@ -104,7 +105,8 @@ def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.Data
         names = [slot.name for slot in structure.slots if not slot.per_unit]
         if not names:
             raise ValueError(
-                "The model has no parameter that is common to all units, so there is nothing to leave a unit out of."
+                "The model has no parameter that is common to all units, so there is nothing to "
+                "leave a unit out of."
             )
         values = {name: np.concatenate(posterior[label(name)].to_numpy()) for name in names}
         batch = Batch(

@@ -110,14 +110,18 @@ class Collection:
         if ess.min() > self.ess and r_hat.max() < 1.05:
             return ""
         worst = ess.argmin() if ess.min() <= self.ess else r_hat.argmax()
-        return f"Not converged: {self.entries(series)[worst]} has R-hat {r_hat[worst]:.3f} and an effective sample size of {ess[worst]:.0f}."
+        return (
+            f"Not converged: {self.entries(series)[worst]} has R-hat {r_hat[worst]:.3f} and an "
+            f"effective sample size of {ess[worst]:.0f}."
+        )
 
     def notes(self) -> list[str]:
         if not len(flagged := np.flatnonzero(self.flags != "")):
             return []
         return [
-            f"Of {len(self.labels)} series, {(~self.fitted).sum()} were not fitted and {self.doubtful.sum()} have not "
-            f"converged; see `.flagged`. The first is {self.by} {self.labels[flagged[0]]}. {self.flags[flagged[0]]}"
+            f"Of {len(self.labels)} series, {(~self.fitted).sum()} were not fitted and "
+            f"{self.doubtful.sum()} have not converged; see `.flagged`. The first is {self.by} "
+            f"{self.labels[flagged[0]]}. {self.flags[flagged[0]]}"
         ]
 
     def groups(self) -> dict[str, xr.Dataset]:

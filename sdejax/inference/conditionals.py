@@ -60,7 +60,7 @@ def wishart_names(batch: Batch) -> tuple[str, ...]:
 
 
 class Conditionals(eqx.Module):
-    """Coordinates that are drawn one after another, each from the family nearest its conditional."""
+    """Coordinates that are drawn in turn, each from the family nearest its conditional."""
 
     family: Int[Array, " n"]
     centre: Float[Array, "*units size"]  # of all coordinates
@@ -74,7 +74,7 @@ class Conditionals(eqx.Module):
         logdensity: Array,
         conditional: Callable[[Array, Array, Array], Callable],
     ) -> tuple[Array, Array]:
-        """`conditional(values, logdensity, index)` gives the log density as a function of all values."""
+        """`conditional(values, logdensity, index)` gives a log density of all the values."""
 
         def one(carry: tuple[Array, Array], inputs: tuple) -> tuple[tuple, None]:
             (values, logdensity), (key, index, family) = carry, inputs

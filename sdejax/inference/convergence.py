@@ -66,7 +66,8 @@ def doubts(run: Run, posterior: xr.Dataset, statistics: xr.Dataset) -> list[str]
         )
     if np.isfinite(run.mode.rival).all() and run.mode.rival.size:
         found.append(
-            "The search for a start found a second mode of similar mass, which the chains may never "
-            "visit. Compare fits from other `init=` or `seed=`, and use priors to rule one mode out."
+            "The search for a start found a second mode of similar mass, which the chains may "
+            "never visit. Compare fits from other `init=` or `seed=`, and use priors to rule one "
+            "mode out."
         )
     return found

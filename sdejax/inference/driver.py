@@ -37,7 +37,7 @@ class Run:
         return sum(chunk["statistics"]["undefined"].shape[2] for chunk in self.chunks)
 
     def collected(self, draws: int | None = None) -> dict[str, dict[str, np.ndarray]]:
-        """`values`, `states` and `statistics` by name, with leading axes (series, chains, draws)."""
+        """`values`, `states` and `statistics` by name, with axes (series, chains, draws, ...)."""
         return jax.tree.map(lambda part: part[:, :, :draws], joined(list(self.chunks)))
 
     def fault(self, series: int) -> str | None:
@@ -49,9 +49,9 @@ class Run:
                 self.batch, series, Point(*(part[series] for part in self.mode.point))
             )
         return (
-            f"At the start, every path or particle that {self.method.name!r} proposed has density zero "
-            f"by {self.batch.datasets[series].place(node)}. Check that row, raise `substeps`, choose "
-            "the construct 'rb', or use `method='hmc'`."
+            f"At the start, every path or particle that {self.method.name!r} proposed has density "
+            f"zero by {self.batch.datasets[series].place(node)}. Check that row, raise "
+            "`substeps`, choose the construct 'rb', or use `method='hmc'`."
         )
 
 

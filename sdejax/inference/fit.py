@@ -68,7 +68,8 @@ def fit(
         model: The model.
         data: A pandas or polars data frame, or the path of a file that `read_table` reads.
         time: The name of the column of times.
-        unit: The name of the column that says which subject each row is about, if there are several.
+        unit: The name of the column that says which subject each row is about, if there are
+            several.
         method: A method's name, or its options from `sj.methods`.
         substeps: Euler steps in each interval between two rows.
         max_step: If given, each interval gets the fewest steps that are no longer than this.

@@ -47,7 +47,7 @@ def fit_each(
     seed: int = 0,
     progress: bool = True,
 ) -> Fits:
-    """Fit the model to each series on its own. One that cannot be fitted is flagged, and spoils no other.
+    """Fit the model to each series on its own. One that fails is flagged, and spoils no other.
 
     Args:
         by: The name of the column that says which series each row belongs to.

@@ -1,5 +1,6 @@
 """Each unit's marginal likelihood, and draws of what was integrated out, by importance sampling."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ from jaxtyping import Array
 from scipy.special import logsumexp
 
 from .._numerics.random import key_from, seeds
-from .._numerics.runtime import as_working, map_arrays
+from .._numerics.runtime import as_working, map_arrays, vmap
 from ..likelihoods.marginal import WIDE_EVERY, GuidedPaths, LampertiPaths, Weighted, weighted_draw
 from ..likelihoods.whitening import EffectsGuide
 from .devices import spread
@@ -50,7 +51,10 @@ def _draws(
         draw = weighted_draw(key_from(inputs[0]), paths, guide, common, inputs[1], count)
         return draw if keep_states else draw._replace(states=None)
 
-    return jax.lax.map(one, (seeds, wide), batch_size=batch if len(seeds) % batch == 0 else None)
+    # `lax.map` cannot batch a result that is empty, as the effects may be.
+    size = math.gcd(len(seeds), batch)
+    found = jax.lax.map(vmap(one), (seeds.reshape(-1, size, 2), wide.reshape(-1, size)))
+    return jax.tree.map(lambda part: part.reshape(len(seeds), *part.shape[2:]), found)
 
 
 def integrate(

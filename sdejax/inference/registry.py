@@ -18,7 +18,7 @@ def method_named(method: str | Method) -> Method:
         return method
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(
-            f"Unknown method {method!r}. Choose from {list(METHODS)}, or pass an instance of a class "
-            "in `sj.methods`."
+            f"Unknown method {method!r}. Choose from {list(METHODS)}, or pass an instance of a "
+            "class in `sj.methods`."
         )
     return METHODS[method.lower()]()

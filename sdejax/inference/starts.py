@@ -117,15 +117,16 @@ def explain_zero_density(batch: Batch, series: int, point: Point) -> str:
         columns = model.law_columns[laws[node].argmin()]
         value = dataset.values[node, 0, model.columns.index(columns[0])]
         return (
-            f"{begin}at {dataset.place(node)}, column {columns[0]!r} (value {value:g}) cannot arise "
-            "from the state. Check that value, its law and `initial`, or pass start values in `init=`."
+            f"{begin}at {dataset.place(node)}, column {columns[0]!r} (value {value:g}) cannot "
+            "arise from the state. Check that value, its law and `initial`, or pass start values "
+            "in `init=`."
         )
     seen = [
         c for c, v in zip(model.columns, dataset.values[node, 0], strict=True) if not np.isnan(v)
     ]
     return (
-        f"{begin}at or just before {dataset.place(node)} (column {', '.join(map(repr, seen))}), the "
-        "path is outside the region where the drift and diffusion are defined, or no noise can bring "
-        "it to an exact observation. Check `initial` and that row, raise `substeps`, use "
-        "`obs.Normal` for a state without noise of its own, or pass start values in `init=`."
+        f"{begin}at or just before {dataset.place(node)} (column {', '.join(map(repr, seen))}), "
+        "the path is outside the region where the drift and diffusion are defined, or no noise "
+        "can bring it to an exact observation. Check `initial` and that row, raise `substeps`, "
+        "use `obs.Normal` for a state without noise of its own, or pass start values in `init=`."
     )

@@ -108,7 +108,7 @@ def _chains(
     duration: Array,
     seed: Array,
 ) -> Any:
-    """For each case: the chain's paths or midpoints, whether each step accepted, and the proposals."""
+    """For each case: the chain's paths or midpoints, its acceptances, and the proposals."""
 
     def one(construct: Any, unit: Unit, end: Array, duration: Array, seed: Array) -> tuple:
         interval, observe = _interval(unit, end, duration, substeps)
@@ -161,7 +161,8 @@ def make_case(
         or not np.isfinite([*start, *end]).all()
     ):
         raise ValueError(
-            f"`start` needs {len(states)} finite numbers and `end` {wanted}, but they are {start} and {end}."
+            f"`start` needs {len(states)} finite numbers and `end` {wanted}, but they are {start} "
+            f"and {end}."
         )
     if not duration > 0:
         raise ValueError(f"`duration` must be positive, not {duration!r}.")
@@ -175,8 +176,8 @@ def make_case(
     pivots = call(_pivots, sde, as_working(start))
     if not (pivots > 0).all():
         raise ValueError(
-            "These bridges need noise of full rank, but the covariance at `start` is singular or not "
-            "defined. `sj.paths.guided_path` works with noise of any rank."
+            "These bridges need noise of full rank, but the covariance at `start` is singular or "
+            "not defined. `sj.paths.guided_path` works with noise of any rank."
         )
     return Case(Unit(sde, laws, start), end, duration, substeps, {})  # pyright: ignore[reportArgumentType]
 
@@ -193,7 +194,8 @@ def fitting_construct(construct: Any, case: Case) -> Any:
     if not (known and scalar):
         fitting = [name for name, kind in CONSTRUCTS.items() if known or not kind.needs_known_end]
         raise ValueError(
-            f"The construct {construct.name!r} needs one state and a known end point. These fit: {fitting}."
+            f"The construct {construct.name!r} needs one state and a known end point. These fit: "
+            f"{fitting}."
         )
     return construct
 
@@ -311,10 +313,10 @@ def sweep_bridges(
 ) -> pd.DataFrame:
     """`compare_bridges` over many cases, in one tidy table, compiling once per construct and shape.
 
-    `cases` has the fields `end`, `duration` and optionally `noise`, which replaces the `sd` of every
-    law in `observe`. A dictionary of lists gives all their combinations; a data frame or a list of
-    dictionaries gives its rows, and any other field is copied to the result as a label. Each case is
-    run at each of `substeps`.
+    `cases` has the fields `end`, `duration` and optionally `noise`, which replaces the `sd` of
+    every law in `observe`. A dictionary of lists gives all their combinations; a data frame or a
+    list of dictionaries gives its rows, and any other field is copied to the result as a label.
+    Each case is run at each of `substeps`.
     """
     if isinstance(cases, dict):
         lists = [

@@ -1,9 +1,9 @@
 """A model's posterior as one function of one vector, for samplers from outside."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
@@ -18,15 +18,16 @@ from .fit import check_counts, check_model
 from .methods.hmc import GuidedSampler, guided_sampler
 
 
-class Unconstrained(eqx.Module):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Unconstrained:
     """The Euler model's posterior, in coordinates in which it is close to N(0, I).
 
     A position holds the whitened parameters and effects, and then the path's guided innovations, so
     zeros are a good start. Every method is a pure function that `jit`, `vmap` and `grad` accept.
     """
 
-    _sampler: GuidedSampler
-    _reported: Any
+    _sampler: GuidedSampler = dataclasses.field(repr=False)
+    _reported: Any = dataclasses.field(repr=False)
 
     @property
     def size(self) -> int:
@@ -75,7 +76,8 @@ def unconstrained(
 ) -> Unconstrained:
     """Find the posterior's mode, and return its log density with the maps to and from parameters.
 
-    The arguments are as for `fit`. It works in JAX's current precision, as the caller's sampler will.
+    The arguments are as for `fit`. It works in JAX's current precision, as the caller's sampler
+    will.
     """
     check_model(model)
     check_counts(seed=seed)

@@ -22,7 +22,8 @@ def sampling_algorithm(
     *,
     keyed: bool = False,
 ) -> SamplingAlgorithm:
-    # Importing blackjax starts JAX's backend, after which flags and `jax.distributed` come too late.
+    # Importing blackjax starts JAX's backend, after which flags and `jax.distributed` come too
+    # late.
     from blackjax.base import build_sampling_algorithm
 
     return build_sampling_algorithm(

@@ -111,7 +111,7 @@ def build_kernel() -> Callable:
         centre: Array,
         width: Array,
     ) -> tuple[ConjugateState, MetropolisInfo]:
-        """`centre` and `width` say roughly where the mass is, and must not depend on the position."""
+        """`centre` and `width` say where the mass is, and must not depend on the position."""
         draw_key, accept_key = jr.split(rng_key)
         centre, width = (jnp.broadcast_to(part, state.position.shape) for part in (centre, width))
 

@@ -1,4 +1,4 @@
-"""The Crank-Nicolson update of standard normal innovations, for a target N(0, I) times a likelihood.
+"""The Crank-Nicolson update of innovations, for a target N(0, I) times a likelihood.
 
 update = crank_nicolson.as_top_level_api(loglikelihood_fn, rho=0.9)
 """

@@ -51,7 +51,7 @@ def build_kernel(has_aux: bool = False) -> Callable:
         step_size: ScalarLike,
         num_steps: ScalarLike,
     ) -> tuple[SplitHMCState, SplitHMCInfo]:
-        """`step_size` is an angle, below π; a total of π/2 gives an independent draw from N(0, I)."""
+        """`step_size` is an angle below π; a total of π/2 draws afresh from N(0, I)."""
         momentum_key, accept_key = jr.split(rng_key)
         start, unravel = ravel_pytree(state.position)
         momentum = normal(momentum_key, start.shape, start.dtype)

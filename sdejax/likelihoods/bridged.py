@@ -134,7 +134,7 @@ class Nodes(eqx.Module):
         *arrays: Any,
         index: Array | None = None,
     ) -> Any:
-        """`function(unit, plane, row, before, after, *rows)` for all intervals, or those in `index`."""
+        """`function(unit, plane, row, before, after, *rows)` for all intervals, or `index`."""
 
         def one(
             unit_index: Array,
@@ -182,7 +182,7 @@ class Nodes(eqx.Module):
     def local_covariances(
         self, point: Point, states: Float[Array, "nodes r"]
     ) -> tuple[Array, Bool[Array, " nodes"]]:
-        """Roughly, each state's covariance given its neighbours; and whether its noise has full rank."""
+        """Each state's rough covariance given its neighbours; whether its noise has full rank."""
 
         def one(
             unit: Unit, plane: Reduced, row: Intervals, _: Array, x: Array

@@ -142,7 +142,7 @@ class GuidedLikelihood(eqx.Module):
     def log_weights(
         self, point: Point, innovations: Float[Array, " n"], reference: Reference
     ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
-        """Each unit's log weight, and the states. Over N(0, I), a weight averages to the likelihood."""
+        """Each unit's log weight, unbiased for its likelihood over N(0, I); and the states."""
 
         def one(lane: Lane, innovations: Array) -> tuple[Array, Array]:
             path, weights = guided_path(

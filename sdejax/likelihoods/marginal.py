@@ -107,7 +107,7 @@ class LampertiPaths(eqx.Module):
 
 
 class Weighted(NamedTuple):
-    """The mean of the weights, each counted by its share, estimates a unit's marginal likelihood."""
+    """The weights' mean, counting each by its share, estimates a unit's marginal likelihood."""
 
     log_weight: Float[Array, "*draws units"]
     log_share: Float[Array, "*draws units"]

@@ -322,7 +322,8 @@ def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:
         if not linear:
             raise ValueError(
                 f"{model.columns[column]!r} is observed exactly, so it must be a state or a linear "
-                "function of the state with no parameters. Transform the column, or use `obs.Normal`."
+                "function of the state with no parameters. Transform the column, or use "
+                "`obs.Normal`."
             )
     return tuple(rows)
 

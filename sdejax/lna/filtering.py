@@ -40,8 +40,8 @@ def run_filter(
 ) -> Filtered:
     """`predict(anchor, mean, covariance, row)` gives the ODE's next point and the state's moments.
 
-    `measure(mean, row)` gives a measurement of the deviation from the mean, and a term to add to its
-    log density.
+    `measure(mean, row)` gives a measurement of the deviation from the mean, and a term to add to
+    its log density.
     """
 
     def step(carry: tuple[Array, Array, Array], row: Any) -> tuple[tuple, Filtered]:

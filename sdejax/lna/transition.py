@@ -35,8 +35,9 @@ def moments(
 ) -> Moments:
     """Solve η' = α(η), P' = HP and V' = HV + VHᵀ + β(η), where H is the drift's Jacobian.
 
-    V is solved for directly, so P is never inverted. The model's own `lna_moments` is used if it has
-    one. `covariance` is the start's, and `solver` defaults to an explicit one with error control.
+    V is solved for directly, so P is never inverted. The model's own `lna_moments` is used if it
+    has one. `covariance` is the start's, and `solver` defaults to an explicit one with error
+    control.
     """
     start = jnp.asarray(start, float)
     if (closed := sde.lna_moments(t0, start, duration)) is not None:

@@ -1,4 +1,4 @@
-"""Stochastic logistic growth, and its approximations by Heydari, Lawless, Lydall and Wilkinson (2014)."""
+"""Stochastic logistic growth, and its approximations by Heydari et al. (2014)."""
 
 import math
 from typing import Any
@@ -89,13 +89,15 @@ class _CappedLogNormal(dist.TransformedDistribution):
 def logistic_growth(
     column: str = "density", error: str = "normal", *, t0: float | None = 0.0, **priors: Param
 ) -> Model:
-    """The paper's model of one yeast culture, with its priors, for densities below 1 and times in days.
+    """The paper's model and priors for a yeast culture, with densities below 1 and times in days.
 
     Args:
         column: The column of measurements.
-        error: "normal", for `"lnaa"`, or "lognormal", for `"lnam"` and `"rrtr"`. `"hmc"` takes both.
+        error: "normal", for `"lnaa"`, or "lognormal", for `"lnam"` and `"rrtr"`. `"hmc"` takes
+            both.
         t0: The time of inoculation, or None for the first row's.
-        **priors: Replacements for `capacity`, `rate`, `sigma`, `inoculum` (the size at `t0`) or `sd`.
+        **priors: Replacements for `capacity`, `rate`, `sigma`, `inoculum` (the size at `t0`) or
+            `sd`.
     """
     if error not in ("normal", "lognormal"):
         raise ValueError(f"`error` must be 'normal' or 'lognormal', not {error!r}.")

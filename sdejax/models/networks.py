@@ -32,7 +32,7 @@ def _infection(t: Any, x: Any, rates: Any) -> Any:
 
 
 class SIR(Reactions):
-    """An epidemic with the states `"S"`, `"I"` and `"R"`, and infections at infection S I / population."""
+    """An epidemic with the states `"S"`, `"I"`, `"R"` and hazard infection S I / population."""
 
     def __init__(self, infection: Param, recovery: Param, population: Param = 1.0):
         rates = {"infection": infection, "recovery": recovery, "population": population}

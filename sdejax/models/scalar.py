@@ -112,7 +112,7 @@ class OrnsteinUhlenbeck(SDE):
 
 
 class TDiffusion(SDE):
-    """dX = -rate X dt + sigma √(1 + X²) dW, with the state `"x"`. Its stationary law is a scaled t."""
+    """dX = -rate X dt + sigma √(1 + X²) dW, with the state `"x"`. It settles to a scaled t."""
 
     states = ("x",)
     rate: Param

@@ -51,7 +51,7 @@ class Constraints(NamedTuple):
 def _scan(
     body: Callable, carry: Any, inputs: tuple, exact: Constraints | None, **options: bool
 ) -> Any:
-    """Scan over the inputs and the constraints, whose matrix stays a constant that can be folded."""
+    """Scan over the inputs and the constraints, whose matrix stays a foldable constant."""
 
     def step(carry: Any, inputs: tuple) -> Any:
         *inputs_, varying = inputs

@@ -12,11 +12,11 @@ from .predictive import Predictive
 from .result import check_level
 
 Z_GRID = np.linspace(-5, 5, 501)
-"""Where each parameter's interval ends are stored, in standard errors of the unconstrained scale."""
+"""Where the ends of intervals are stored, in standard errors of the unconstrained scale."""
 
 
 class Estimate(Predictive):
-    """Maximum likelihood estimates, from `sj.estimate`. Predictions take them as the true values."""
+    """Maximum likelihood estimates, from `sj.estimate`. Predictions take them as true."""
 
     kind = "estimate"
     _draws_group = "conditional"
@@ -29,8 +29,8 @@ class Estimate(Predictive):
     def summary(self, *, level: float = 0.95) -> pd.DataFrame:
         """Estimate, standard error and confidence interval, for the parameters common to all units.
 
-        An interval is symmetric on the unconstrained scale, so it stays inside the support. A column
-        `fault` appears if an estimate is on a boundary, or is not determined by the data.
+        An interval is symmetric on the unconstrained scale, so it stays inside the support. A
+        column `fault` appears if an estimate is on a boundary, or is not determined by the data.
         """
         check_level(level)
         table, quantiles = self._frame("estimates"), self._frame("quantiles").to_numpy()
@@ -60,7 +60,7 @@ class Estimate(Predictive):
 
     @property
     def effects(self) -> pd.DataFrame:
-        """Each unit's most likely effects given the estimates, with their conditional s.d. as `se`."""
+        """Each unit's most likely effects given the estimates, with their s.d. as `se`."""
         return self._frame("effects")
 
     @property
@@ -99,4 +99,7 @@ class Estimate(Predictive):
 
     def _headline(self) -> str:
         error = f" ± {self.log_likelihood_error:.2g}" * (self.log_likelihood_error > 0)
-        return f"Estimate by {self.method!r}: log likelihood {self.log_likelihood:.2f}{error}, AIC {self.aic:.2f}, in {sum(self.timings.values()):.1f} s"
+        return (
+            f"Estimate by {self.method!r}: log likelihood {self.log_likelihood:.2f}{error}, AIC "
+            f"{self.aic:.2f}, in {sum(self.timings.values()):.1f} s"
+        )

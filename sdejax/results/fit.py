@@ -28,7 +28,7 @@ def summarise(draws: np.ndarray, level: float) -> dict[str, np.ndarray]:
 
 
 def summary_of(posterior: xr.Dataset, names: Sequence[str], level: float) -> pd.DataFrame:
-    """Entries that cannot vary, such as a correlation's diagonal or an exact state, are left out."""
+    """Entries that cannot vary, such as a correlation's diagonal, are left out."""
     frames = [pd.DataFrame(summarise(np.zeros((0, 1, 4)), level))]
     for name in names:
         entries, draws = flattened(posterior[name], name, 2)
@@ -70,7 +70,10 @@ class Fit(Predictive):
 
     def _headline(self) -> str:
         sizes, seconds = self.posterior.sizes, sum(self.timings.values())
-        line = f"Fit by {self.method!r}: {sizes['chain']} chains of {sizes['draw']} draws, in {seconds:.1f} s"
+        line = (
+            f"Fit by {self.method!r}: {sizes['chain']} chains of {sizes['draw']} draws, in "
+            f"{seconds:.1f} s"
+        )
         undefined = float(self.sample_stats["undefined"].mean())
         return line + f"; {undefined:.1%} of proposals left the model's region" * (
             undefined >= 5e-4

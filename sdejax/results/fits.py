@@ -88,7 +88,9 @@ class Fits(Result):
             "observed_data": observed_dataset(model, dataset),
         }
         details = {
-            key: value for key, value in self._details.items() if key not in ("layout", "by")
+            key: value
+            for key, value in self._details.items()
+            if key not in ("layout", "by", "model")
         }
         return Fit._from_groups(
             model,
@@ -99,4 +101,7 @@ class Fits(Result):
         )
 
     def _headline(self) -> str:
-        return f"Fits by {self.method!r}: {len(self)} series, {len(self.flagged)} flagged, in {sum(self.timings.values()):.1f} s"
+        return (
+            f"Fits by {self.method!r}: {len(self)} series, {len(self.flagged)} flagged, in "
+            f"{sum(self.timings.values()):.1f} s"
+        )

@@ -35,8 +35,8 @@ class Predictive(Result):
             or list(model.states) != self._details["states"]
         ):
             raise ValueError(
-                f"This model has the parameters {names} and states {list(model.states)}, and is not "
-                f"the one that was fitted:\n{self._details['model']}"
+                f"This model has the parameters {names} and states {list(model.states)}, and is "
+                f"not the one that was fitted:\n{self._details['model']}"
             )
         return prepared(model), dataset, structure
 
@@ -71,7 +71,8 @@ class Predictive(Result):
                 inputs. They may lie between or after the data's. By default, the data's own.
             given: What the prediction is conditional on. `"data"`: each unit's own path, continued
                 as a forecast. `"effects"`: the experiment run again, with each unit's effects and
-                initial state but a new path. `"population"`: new units, with the table's covariates.
+                initial state but a new path. `"population"`: new units, with the table's
+                covariates.
             draws: How many.
             seed: The same seed gives the same table.
         """
@@ -99,7 +100,8 @@ class Predictive(Result):
                 if given == "data":
                     if np.isnan(states).any():
                         raise ValueError(
-                            "The states were not kept. Pass `keep='all'` to `sj.fit_each`, or `given='effects'` here."
+                            "The states were not kept. Pass `keep='all'` to `sj.fit_each`, or "
+                            "`given='effects'` here."
                         )
                     anchors = np.full((draws, *dataset.known.shape), np.nan)
                     anchors[:, anchored] = states
@@ -168,7 +170,7 @@ class Predictive(Result):
     def _merged(
         self, model: Model, fitted: Dataset, design: pd.DataFrame
     ) -> tuple[Dataset, np.ndarray, np.ndarray]:
-        """The fitted data with the wanted rows added; those rows' nodes; and the fitted rows' nodes."""
+        """The fitted data with the wanted rows added; their nodes; and the fitted rows' nodes."""
         layout, table = fitted.layout, self._table
         for name in filter(None, (layout.time, layout.unit)):
             if name not in design or design[name].isna().any():
@@ -196,7 +198,7 @@ class Predictive(Result):
 
 
 def _without_past_doses(model: Model, rows: Rows, fitted: Dataset, added: int) -> Rows:
-    """The fit's table says what was given up to each unit's last time; the added rows, only after."""
+    """The fit's table gives the doses up to each unit's last time; the added rows, only after."""
     past = (np.arange(len(rows.time)) < added) & (rows.time <= fitted.time[fitted.last][rows.units])
     doses = {name: np.where(past, np.nan, rows.numbers[name]) for name, _ in model.doses}
     return dataclasses.replace(rows, numbers={**rows.numbers, **doses})

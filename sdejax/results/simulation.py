@@ -114,7 +114,7 @@ def simulate_rows(
     values: Mapping[str, np.ndarray],
     anchors: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """States and observations at some nodes, and the parameters, each with a leading axis of draws."""
+    """States and observations at some nodes, and the parameters, with a leading axis of draws."""
     known = np.full(dataset.known.shape, np.nan) if anchors is None else anchors[0]
     blocks = segments(dataclasses.replace(dataset, known=known), skip_known=True)
     grids = tuple(fine_grid(block.intervals, 0) for block in blocks.blocks)
@@ -231,8 +231,9 @@ def simulate(
     if not np.isfinite(observed).all():
         _, row, column = np.argwhere(~np.isfinite(observed))[0]
         raise ValueError(
-            f"At {dataset.place(nodes[row])}, the simulated state {states[_, row]} is one at which the "
-            f"law of {model.columns[column]!r} is not defined. Check the parameters and that law."
+            f"At {dataset.place(nodes[row])}, the simulated state {states[_, row]} is one at "
+            f"which the law of {model.columns[column]!r} is not defined. Check the parameters and "
+            "that law."
         )
     table = tidy(model, rows.table.frame, states, observed, draws is not None)
     table.attrs["parameters"] = {

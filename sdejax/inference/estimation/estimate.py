@@ -58,8 +58,8 @@ def estimate(
     """Maximise the likelihood, with the paths and the random effects integrated out.
 
     The priors of parameters that are common to all units give only their supports and where the
-    search starts. `method` is "laplace" or "lna" for any model, or "em" or "saem" for one state. The
-    other arguments are as for `fit`.
+    search starts. `method` is "laplace" or "lna" for any model, or "em" or "saem" for one state.
+    The other arguments are as for `fit`.
     """
     check_model(model)
     check_counts(seed=seed)
@@ -276,22 +276,25 @@ def _doubts(
     if not converged:
         other = "'laplace'" if method in ("em", "saem") else "more `substeps`"
         found.append(
-            f"{method!r} has not converged to a maximum. Look at `.trace`, and try other start values in `init=`, or {other}."
+            f"{method!r} has not converged to a maximum. Look at `.trace`, and try other start "
+            f"values in `init=`, or {other}."
         )
     if names := list(table.index[table["fault"] == BOUNDARY]):
         found.append(
-            f"The maximum is on the boundary for {names}, where a standard error has no meaning, so it "
-            "is given as infinite. Fix the parameter there, or use `.profile()` for an interval."
+            f"The maximum is on the boundary for {names}, where a standard error has no meaning, "
+            "so it is given as infinite. Fix the parameter there, or use `.profile()` for an "
+            "interval."
         )
     if names := list(table.index[table["fault"] == SINGULAR]):
         found.append(
-            f"The information matrix is singular: the data do not determine {names}, so the standard "
-            "errors are infinite, and the others' take these as known. Fix one, or use `sj.fit` with priors."
+            f"The information matrix is singular: the data do not determine {names}, so the "
+            "standard errors are infinite, and the others' take these as known. Fix one, or use "
+            "`sj.fit` with priors."
         )
     if check.get("shift", 0) > 0.5:
         found.append(
-            f"Importance sampling puts the Euler model's maximum {check['shift']:.1f} or more standard "
-            f"errors from that of {method!r}. Raise `substeps`, or use `sj.fit`."
+            f"Importance sampling puts the Euler model's maximum {check['shift']:.1f} or more "
+            f"standard errors from that of {method!r}. Raise `substeps`, or use `sj.fit`."
         )
     if check["ess"] < 5:
         found.append(

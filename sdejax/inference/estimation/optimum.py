@@ -45,7 +45,7 @@ class Optimum:
     def maximised(
         self, start: np.ndarray, free: np.ndarray
     ) -> tuple[np.ndarray, float, list[np.ndarray]]:
-        """The best position that differs from `start` in `free` alone, its value, and the iterates."""
+        """The best position when only `free` may move, its value, and the iterates."""
         axes, trace = self._axes(free), [start]
         if not free.any():
             return start, self.function(start), trace

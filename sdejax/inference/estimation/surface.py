@@ -1,4 +1,4 @@
-"""The log likelihood of the common parameters, with the effects integrated out by Laplace's method."""
+"""The common parameters' log likelihood, with the effects integrated out by Laplace's method."""
 
 from typing import NamedTuple
 

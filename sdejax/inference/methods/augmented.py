@@ -178,7 +178,7 @@ class InnovationSampler(_BridgedSampler):
     around: Float[Array, "nodes d"]
 
     def _leads(self, state: AugmentedState, index: Array, function: Any, *arrays: Any) -> Any:
-        """`function(guided, known, row, *rows)`: the interval to its measurement, and to a state."""
+        """`function(guided, known, row, *rows)`: intervals to the measurement, and to a state."""
 
         def one(
             unit: Unit,
@@ -348,8 +348,9 @@ def check_exact_columns(name: str, batch: Batch) -> None:
                 & (data.steps > 0)
             ).any():
                 raise ValueError(
-                    f"The method {name!r} takes exact observations only of {[model.states[i] for i in free]}, "
-                    f"and {model.columns[column]!r} is of something else. Use 'hmc' or 'cpmmh'."
+                    f"The method {name!r} takes exact observations only of "
+                    f"{[model.states[i] for i in free]}, and {model.columns[column]!r} is of "
+                    "something else. Use 'hmc' or 'cpmmh'."
                 )
 
 
@@ -421,7 +422,7 @@ class ACPMMH(_Augmented):
 
 
 class Innovation(_Augmented):
-    """The modified innovation scheme. Exact for the Euler model. Its options are as for `ACPMMH`."""
+    """The modified innovation scheme. Exact for the Euler model. Options are as for `ACPMMH`."""
 
     construct: str | Construct = "rb"
     tuning: str = "pilot"

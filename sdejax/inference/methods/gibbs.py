@@ -181,7 +181,8 @@ def check_scalar(name: str, others: str, batch: Batch) -> None:
     model = batch.model
     if len(model.states) != 1:
         raise ValueError(
-            f"The method {name!r} is for one state, and this model has {len(model.states)}. Use {others}."
+            f"The method {name!r} is for one state, and this model has {len(model.states)}. Use "
+            f"{others}."
         )
     problem: Problem = map_arrays(
         lambda part: jnp.asarray(part[0]),
@@ -200,7 +201,8 @@ def check_scalar(name: str, others: str, batch: Batch) -> None:
         coefficients, np.zeros(())
     ):  # pyright: ignore
         raise ValueError(
-            f"The method {name!r} needs coefficients that do not vary in time between rows. Use {others}."
+            f"The method {name!r} needs coefficients that do not vary in time between rows. Use "
+            f"{others}."
         )
     check_exact_columns(name, batch)
 
@@ -212,8 +214,8 @@ class Gibbs(Method):
     Metropolis-Hastings steps.
 
     Args:
-        bridge: How paths are renewed. "brownian" proposes Brownian bridges on the Lamperti scale, and
-            is the fastest; "bs" is the exact Bladt-Sørensen bridge, which suits long intervals;
+        bridge: How paths are renewed. "brownian" proposes Brownian bridges on the Lamperti scale,
+            and is the fastest; "bs" is the exact Bladt-Sørensen bridge, which suits long intervals;
             "bs-approximate" is the paper's own choice, and is biased.
     """
 
@@ -243,7 +245,8 @@ class Gibbs(Method):
             and (batch.model.inputs or any(dose.duration for _, dose in batch.model.doses))
         ):
             raise ValueError(
-                "The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use 'brownian'."
+                "The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use "
+                "'brownian'."
             )
 
     def start(self, batch: Batch, chains: int) -> Start:

@@ -1,4 +1,4 @@
-"""Sampling the posterior of the linear noise approximation, with the states by backward sampling."""
+"""The posterior under the linear noise approximation, with states by backward sampling."""
 
 from collections.abc import Sequence
 from typing import Any, ClassVar
@@ -69,8 +69,9 @@ def check_gaussian(name: str, batch: Batch) -> None:
     for column, law in zip(batch.model.columns, batch.model.column_laws, strict=True):
         if not law.is_gaussian:
             raise ValueError(
-                f"The method {name!r} needs exact, normal or log-normal observations, but {column!r} has "
-                f"`obs.{type(law).__name__}`. Use 'hmc' to sample, or 'laplace' to estimate."
+                f"The method {name!r} needs exact, normal or log-normal observations, but "
+                f"{column!r} has `obs.{type(law).__name__}`. Use 'hmc' to sample, or 'laplace' to "
+                "estimate."
             )
 
 
@@ -163,7 +164,7 @@ class LNA(Method):
 
 
 class LNAA(Method):
-    """Heydari et al.'s approximation with additive noise: the LNA along one ODE path, in closed form."""
+    """Heydari et al.'s approximation with additive noise: a closed-form LNA along one ODE path."""
 
     name = "lnaa"
     approximation = "the linear noise approximation, along one ODE path from the initial state"
@@ -176,8 +177,8 @@ class LNAA(Method):
             self.on_log_scale and not (plain and hasattr(batch.model.sde, self.on_log_scale))
         ):
             raise ValueError(
-                f"The method {self.name!r} needs a model with its closed form, such as `sj.models.Logistic`, "
-                "and no doses or inputs. Use 'lna' or 'hmc'."
+                f"The method {self.name!r} needs a model with its closed form, such as "
+                "`sj.models.Logistic`, and no doses or inputs. Use 'lna' or 'hmc'."
             )
 
     def start(self, batch: Batch, chains: int) -> Start:
@@ -197,7 +198,7 @@ class LNAM(LNAA):
 
 
 class RRTR(LNAA):
-    """Román-Román and Torres-Ruiz's approximation, whose noise is never pulled back to the capacity."""
+    """Román-Román and Torres-Ruiz's approximation, whose noise never returns to the capacity."""
 
     name = "rrtr"
     approximation = "the growth rate is that along the ODE's path, whatever the noise does"

@@ -85,7 +85,8 @@ class ParticleSampler(blocked.Blocked):
         return states.estimate[2]
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
-        # Where a move renews the noise, its rate says how noisy the estimate is, not how long the step.
+        # Where a move renews the noise, its rate says how noisy the estimate is, not how long the
+        # step.
         return {
             "scale": self.scale
             if self.problem.units == 1
@@ -115,7 +116,7 @@ def _replicates(
 def _tune_particles(
     batch: Batch, likelihood: FilteredLikelihood, mode: Mode, rho: float, given: int | None
 ) -> tuple[int, dict]:
-    """The paper's rules: an s.d. of 1.5 for the log estimate, or if correlated, of 1 for the log ratio."""
+    """The paper's rules: s.d. 1.5 for the log estimate or, if correlated, 1 for the log ratio."""
     count, wanted = given or 16, 1.0 if rho else 2 * 1.5**2
     for attempt in range(4):
         totals, alive = call(
@@ -139,14 +140,14 @@ def _log_priors(problem: Problem, point: Point) -> Array:
 
 
 class PMMH(Method):
-    """Pseudo-marginal Metropolis-Hastings. Exact for the Euler model; the noise must have full rank.
+    """Pseudo-marginal Metropolis-Hastings. Exact for the Euler model with noise of full rank.
 
     Args:
         construct: The bridge that moves the particles: a name, or an object from `sj.bridges`.
         particles: By default, as many as give the log likelihood's estimate an s.d. of 1.5.
         tuning: Where start values and proposals come from: "pilot" or "lna".
-        sort: "hilbert" or "euclidean", for the particles before each resampling. By default they are
-            sorted only where estimates must stay correlated.
+        sort: "hilbert" or "euclidean", for the particles before each resampling. By default they
+            are sorted only where estimates must stay correlated.
     """
 
     construct: str | Construct = "mdb"

@@ -1,0 +1,1 @@
+"""Measurements of speed and memory, and reruns of the papers' studies."""

@@ -1,0 +1,82 @@
+"""Each family of methods' likelihood, for a model whose parameters are all numbers.
+
+This tests what a method targets at a fraction of the cost of a fit.
+"""
+
+import jax
+import numpy as np
+
+import sdejax as sj
+from sdejax._numerics.runtime import call, map_arrays
+from sdejax.data.dataset import build_dataset
+from sdejax.data.rows import Layout, read_rows
+from sdejax.inference import blocked
+from sdejax.inference.batch import single
+from sdejax.inference.methods.lna import has_closed_form, lna_likelihood
+from sdejax.likelihoods.bridged import FilteredLikelihood
+from sdejax.likelihoods.problem import Point
+
+
+def dataset_of(model, table, **layout):
+    return build_dataset(model, read_rows(model, table, Layout(**layout)))
+
+
+def _prepare(model, table, **layout):
+    batch = single(model, dataset_of(model, table, **layout), None, 0)
+    return batch, Point(np.zeros(0), np.zeros((len(batch.datasets[0].labels), 0)))
+
+
+def _first(tree):
+    return map_arrays(lambda part: part[0], tree)
+
+
+def _guided(likelihood, point, innovations):
+    def move(_, reference):
+        return likelihood.approximate(point, reference, True, 1.0)[1]
+
+    reference = jax.lax.fori_loop(0, 4, move, likelihood.first_reference(point))
+    return jax.vmap(lambda u: likelihood.log_weights(point, u, reference)[0].sum())(innovations)
+
+
+def guided_log_weights(model, table, count=4000, **layout):
+    """What "hmc" and "laplace" build on. Each is an unbiased estimate of the likelihood."""
+    with jax.enable_x64(True):
+        batch, point = _prepare(model, table, **layout)
+        likelihood = _first(batch.guided())
+        innovations = np.random.default_rng(0).normal(size=(count, likelihood.innovation_count))
+        return call(_guided, likelihood, point, innovations)
+
+
+def _filtered(likelihood, point, noise):
+    return jax.vmap(lambda noise: likelihood.estimate(point, noise)[0].sum())(noise)
+
+
+def filter_log_estimates(model, table, particles=16, sort=None, count=2000, **layout):
+    """What "pmmh" and "cpmmh" build on. Its bridges are those of "acpmmh" and "innovation" too."""
+    with jax.enable_x64(True):
+        (batch, point), rng = _prepare(model, table, **layout), np.random.default_rng(0)
+        problem, data = batch.guided().problem, batch.datasets[0]
+        around = np.nan_to_num(batch.guess(_first(problem), data), nan=0.5)[None]
+        segments = batch.stack(lambda _, data: batch.blocks(data))
+        likelihood = _first(
+            FilteredLikelihood(
+                problem, segments, around, blocked.bridging(batch, "mdb", False), sort, False
+            )
+        )
+        noise = jax.tree.map(
+            lambda s: rng.normal(size=(count, *s.shape)), likelihood.noise_shapes(particles)
+        )
+        return call(_filtered, likelihood, point, noise)
+
+
+def _lna(likelihood, point):
+    return likelihood.log_likelihood(point).sum()
+
+
+def lna_log_likelihood(model, table, restart=True, on_log_scale=None, **layout):
+    with jax.enable_x64(True):
+        batch, point = _prepare(model, table, **layout)
+        solver = None if has_closed_form(batch) else sj.lna.Solver(steps=20)
+        return float(
+            call(_lna, _first(lna_likelihood(batch, solver, restart, on_log_scale)), point)
+        )

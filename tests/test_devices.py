@@ -1,0 +1,95 @@
+"""Several devices and hosts, each in a process of its own since JAX fixes them as it starts."""
+
+import os
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+
+import sdejax as sj
+from benchmarks import cases
+from sdejax.inference import chains, driver
+from sdejax.inference.batch import single
+from sdejax.inference.registry import METHODS
+
+from . import linear
+from .estimators import dataset_of
+
+FIT = "sj.fit(linear.model(), linear.TABLE, substeps=3, chains=3, progress=False)"
+
+
+def launch(code, devices=1):
+    return subprocess.Popen(
+        [sys.executable, "-c", f"import jax, sdejax as sj\n{code}"],
+        cwd=Path(__file__).parents[1],
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)},
+    )
+
+
+def finish(*children):
+    try:
+        assert [child.wait(600) for child in children] == [0] * len(children)
+    finally:
+        for child in children:
+            child.kill()
+
+
+def test_chains_on_two_devices(tmp_path):
+    path = str(tmp_path / "fit.nc")
+    finish(
+        launch(f"from tests import linear\nassert jax.device_count() == 2\n{FIT}.save({path!r})", 2)
+    )
+    linear.assert_exact(sj.load(path).posterior)
+
+
+def test_chains_across_two_processes(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{free.getsockname()[1]}"
+    paths = [str(tmp_path / f"{index}.nc") for index in range(2)]
+    code = """
+jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method="deactivate")
+from tests import linear
+assert jax.device_count() == 2 and jax.local_device_count() == 1
+{2}.save({3!r})
+"""
+    finish(*(launch(code.format(address, index, FIT, path)) for index, path in enumerate(paths)))
+    first, second = (sj.load(path).posterior for path in paths)
+    assert first.equals(second)
+    linear.assert_exact(first)
+
+
+@pytest.mark.slow
+def test_units_series_and_sweep_cases_on_two_devices():
+    code = """
+import pathlib, tempfile
+from tests import test_bridges, test_effects as effects, test_fit_each
+fit = sj.fit(effects.model(), effects.TABLE, unit="id", substeps=2, chains=1, draws=4000, progress=False)
+effects.assert_exact(fit.posterior)
+test_fit_each.test_padding_a_short_series_leaves_its_posterior_exact("hmc")
+test_bridges.test_a_sweep_is_one_tidy_table_and_finds_a_good_gamma()
+"""
+    finish(launch(code, 2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("lnam", "rrtr", "pmmh")])
+def test_the_sampling_loop_lowers_for_accelerators(name):
+    model = sj.models.logistic_growth("y")
+    batch = single(model, dataset_of(model, cases.OWN_DATA / "logistic_curve.csv"), None, 0)
+    run = driver.begin(METHODS[name](), batch, 2).chains
+    counters = [np.uint32(1)] * 3
+    arrays, static = eqx.partition((*counters, run.sampler, run.states, run.seeds), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+    loop = jax.jit(
+        lambda *own: jax.tree.leaves(
+            chains._advance(2, *eqx.combine(jax.tree.unflatten(structure, own), static))
+        )
+    )
+    program = jax.export.export(loop, platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program
