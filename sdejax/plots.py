@@ -192,7 +192,9 @@ def posteriors(
     for panel, name in zip(panels, names, strict=True):
         for index, own in enumerate(entries):
             if name in own:
-                grid = np.linspace(*np.quantile(own[name], [0.001, 0.999]), 200)
+                grid = np.linspace(
+                    np.quantile(own[name], 0.001), np.quantile(own[name], 0.999), 200
+                )
                 panel.plot(
                     grid,
                     gaussian_kde(own[name].ravel())(grid),

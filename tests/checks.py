@@ -1,4 +1,4 @@
-"""Assertions whose tolerances are Monte Carlo errors. Each fails by chance about once in 100,000."""
+"""Assertions whose tolerances are Monte Carlo errors. Each fails by chance once in 100,000."""
 
 import numpy as np
 

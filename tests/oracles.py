@@ -54,7 +54,7 @@ def linear_law(slope, covariance, start, times, steps, *, t0=0.0, offset=None, j
 
 
 def condition(mean, covariance, matrix, values, error):
-    """The log density of `values` (times, columns), and each state's mean and variance given them."""
+    """The log density of `values` (times, columns), and the states' moments given them."""
     values = np.asarray(values, float)
     seen, identity = ~np.isnan(values).ravel(), np.eye(len(values))
     matrix, error = np.kron(identity, matrix)[seen], np.kron(identity, error)[seen][:, seen]

@@ -9,7 +9,12 @@ import pytest
 
 from sdejax import datasets
 
-MADE_UP = b"Year,Date,Water,Nitrogen,Block,No.aphids/leaf\n2,4,1,3,2,0.51\n2,3,1,3,2,0.2\n1,3,1,3,2,9\n2,2,1,3,2,9\n"
+MADE_UP = b"""Year,Date,Water,Nitrogen,Block,No.aphids/leaf
+2,4,1,3,2,0.51
+2,3,1,3,2,0.2
+1,3,1,3,2,9
+2,2,1,3,2,9
+"""
 
 
 def test_download_from_a_local_server_then_the_cache_then_offline(tmp_path, monkeypatch):

@@ -53,7 +53,9 @@ def test_chains_across_two_processes(tmp_path):
         address = f"127.0.0.1:{free.getsockname()[1]}"
     paths = [str(tmp_path / f"{index}.nc") for index in range(2)]
     code = """
-jax.distributed.initialize({0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    {0!r}, 2, {1}, coordinator_bind_address={0!r}, cluster_detection_method="deactivate"
+)
 from tests import linear
 assert jax.device_count() == 2 and jax.local_device_count() == 1
 {2}.save({3!r})
@@ -67,9 +69,8 @@ assert jax.device_count() == 2 and jax.local_device_count() == 1
 @pytest.mark.slow
 def test_units_series_and_sweep_cases_on_two_devices():
     code = """
-import pathlib, tempfile
 from tests import test_bridges, test_effects as effects, test_fit_each
-fit = sj.fit(effects.model(), effects.TABLE, unit="id", substeps=2, chains=1, draws=4000, progress=False)
+fit = sj.fit(effects.model(), effects.TABLE, unit="id", substeps=2, chains=1, draws=4000)
 effects.assert_exact(fit.posterior)
 test_fit_each.test_padding_a_short_series_leaves_its_posterior_exact("hmc")
 test_bridges.test_a_sweep_is_one_tidy_table_and_finds_a_good_gamma()

@@ -85,7 +85,7 @@ def _controlled(
 
     def scaled(share: Any, y: Array, _: None) -> Array:
         slope = unrolled(field)(t0 + share * duration, unravel(y))
-        return duration * ravel_pytree(slope)[0]
+        return ravel_pytree(slope)[0] * duration
 
     solution = diffrax.diffeqsolve(
         diffrax.ODETerm(scaled),

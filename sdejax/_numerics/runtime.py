@@ -127,7 +127,7 @@ def _executable(function: Any, structure: Any, static: tuple, shapes: tuple, dou
     started = time.perf_counter()
     flat.__name__ = function.__name__
     # The older code generator takes half the time on programs of many small kernels.
-    options = {"xla_cpu_use_fusion_emitters": False} if _OLD_JAX else None
+    options: Any = {"xla_cpu_use_fusion_emitters": False} if _OLD_JAX else None
     inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
     executable = jax.jit(flat).lower(*inputs).compile(options)
     _clock.compiling += time.perf_counter() - started

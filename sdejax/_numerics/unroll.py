@@ -78,7 +78,7 @@ def _is_boxed(value: Any) -> bool:
 def _as_entries(value: Any, aval: Any) -> Entries:
     if _is_boxed(value):
         return value
-    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+    if isinstance(value, jax.core.Tracer):
         return _boxed(_split(value, len(aval.shape)), aval.shape)
     return _boxed(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
 
@@ -193,7 +193,7 @@ def scan(
         return parts[:carried], parts[carried:]
 
     last, ys = lax.scan(
-        jax.checkpoint(step, prevent_cse=False) if recompute else step,  # pyright: ignore
+        jax.checkpoint(step, prevent_cse=False) if recompute else step,
         apart(jax.tree.leaves(carry), carry_avals),
         apart(jax.tree.leaves(xs), xs_avals),
         reverse=reverse,

@@ -58,7 +58,7 @@ class Interval(eqx.Module):
     def grid(self) -> tuple[Float[Array, " substeps"], Float[Array, " substeps"]]:
         """When each step starts, and its length, which is zero if it is not used."""
         index = jnp.arange(self.substeps)
-        return self.t0 + jnp.minimum(index, self.count) * self.dt, self.dt * (index < self.count)
+        return jnp.minimum(index, self.count) * self.dt + self.t0, self.dt * (index < self.count)
 
     def score(
         self, mean: Float[Array, " d"], covariance: Float[Array, "d d"]

@@ -45,7 +45,7 @@ class Dataset:
     def duration(self) -> np.ndarray:
         return np.where(self.steps > 0, np.diff(self.time, prepend=self.time[0]), 0.0)
 
-    def place(self, node: int) -> str:
+    def place(self, node: Any) -> str:
         unit = f"{self.layout.unit} {self.labels[self.unit[node]]}, " * bool(self.layout.unit)
         return f"{unit}{self.layout.time} {self.time[node]:g}"
 
@@ -189,7 +189,7 @@ def _step_counts(model: Model, layout: Layout, unit: np.ndarray, time: np.ndarra
 
 
 def _fewest_steps(duration: np.ndarray, size: Any) -> np.ndarray:
-    return np.maximum(np.ceil(duration / size * (1 - 1e-9)), 1)  # 1.1 / 0.1 must not round up to 12
+    return np.maximum(np.ceil(duration / size - 1e-7), 1)  # 1.1 / 0.1 must not round up to 12
 
 
 def _within_limit(counts: np.ndarray, d: int) -> np.ndarray:

@@ -18,13 +18,13 @@ class Design(NamedTuple):
 
 @functools.cache
 def _parsed(formula: str) -> Any:
-    import formulaic  # slow to import, and most models have no formula
+    from formulaic import Formula, errors  # slow to import, and most models have no formula
 
     try:
-        parsed = formulaic.Formula(formula.strip().removeprefix("~"))
-    except formulaic.errors.FormulaicError as error:  # pyright: ignore[reportAttributeAccessIssue]
+        parsed: Any = Formula.from_spec(formula.strip().removeprefix("~"))
+    except errors.FormulaicError as error:
         raise ValueError(f"Cannot read the formula {formula!r}: {error}") from error
-    if "~" in formula.strip()[1:] or "1" not in map(str, parsed):  # pyright: ignore
+    if "~" in formula.strip()[1:] or "1" not in map(str, parsed):
         raise ValueError(
             f"The formula {formula!r} must be a right-hand side that keeps its intercept. "
             "For none, pass `intercept=0`."
@@ -52,13 +52,14 @@ def unit_level(
         counts = groups.nunique().to_numpy()
         if (counts > 1).any():
             raise ValueError(
-                f"The covariate {name!r} varies within {names[counts.argmax()]}. A formula takes "
-                "one value for each unit; for a quantity that changes in time, use `sj.Input`."
+                f"The covariate {name!r} varies within {names[int(counts.argmax())]}. A formula "
+                "takes one value for each unit; for a quantity that changes in time, use "
+                "`sj.Input`."
             )
         if (counts == 0).any():
             raise ValueError(
-                f"The covariate {name!r} is missing for {names[counts.argmin()]}. Fill it in, or "
-                "drop that unit."
+                f"The covariate {name!r} is missing for {names[int(counts.argmin())]}. Fill it "
+                "in, or drop that unit."
             )
         frame[name] = groups.first().to_numpy()
     return pd.DataFrame(frame, index=range(len(names)))
@@ -69,8 +70,8 @@ def _refuse_mixture(name: str, cells: pd.Series) -> None:
     numeric = ~np.isnan(as_numbers(cells))
     if numeric.sum() > 5 and 0 < (~numeric).sum() <= 2:
         raise ValueError(
-            f"The covariate {name!r} holds {cells[~numeric].iloc[0]!r} among numbers. Correct it, "
-            "or give every level a name if the column is a factor."
+            f"The covariate {name!r} holds {cells.iloc[numeric.argmin()]!r} among numbers. "
+            "Correct it, or give every level a name if the column is a factor."
         )
 
 

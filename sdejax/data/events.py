@@ -78,14 +78,14 @@ def forcing_at_nodes(
         ]
         level, slope = (np.stack(part, axis=1) for part in zip(*pairs, strict=True))
     time = None if level is None else dataset.time
-    return Forcing(_kept(model, dataset), bolus, infusion, level, slope, time)  # pyright: ignore
+    return Forcing(_kept(model, dataset), bolus, infusion, level, slope, time)
 
 
 def _kept(model: Model, dataset: "Dataset") -> np.ndarray | None:
     """Zero for an accumulator at the times at which it is observed."""
     if not model.accumulate:
         return None
-    keep, seen = np.ones(dataset.known.shape), ~np.isnan(dataset.values).all(1)
+    keep, seen = np.ones(dataset.known.shape), np.asarray(~np.isnan(dataset.values).all(1))
     for state in model.accumulate:
         columns = [i for i, of in enumerate(model.quantities) if of == state]
         columns = columns or [i for i, of in enumerate(model.quantities) if callable(of)]

@@ -53,7 +53,7 @@ class Rows:
     faults: dict[int, str]  # by position; raised when a row is used, so it spoils one series only
     origin: str | None  # the date at time zero
 
-    def place(self, position: int) -> str:
+    def place(self, position: Any) -> str:
         unit = f"{self.layout.unit} {self.labels[self.units[position]]}, " * bool(self.layout.unit)
         return unit + self.table.place(position)
 
@@ -96,7 +96,7 @@ def read_rows(
     }
     for name, law in zip(model.columns, model.column_laws, strict=True):
         values = numbers[name]
-        for position in np.flatnonzero(np.isfinite(values) & ~law.allows(values)):
+        for position in np.flatnonzero(np.isfinite(values) & ~law.allows(values)).tolist():
             faults[position] = (
                 f"{name!r} is {values[position]:g} at {layout.time} {time[position]:g}, but under "
                 f"`obs.{type(law).__name__}` it must be {law.allowed}"
@@ -140,7 +140,7 @@ def _numbers(column: pd.Series, faults: dict[int, str]) -> np.ndarray:
         codes, cells = distinct_cells(column)
         values = as_numbers(cells)[codes]
         wrong = cells.notna().to_numpy()[codes] & ~np.isfinite(values)
-    for position in np.flatnonzero(wrong):
+    for position in np.flatnonzero(wrong).tolist():
         faults[position] = (
             f"{column.name!r} holds {str(column.iloc[position])!r}, which is not a finite number. "
             "Correct it, or leave the cell empty if the value is missing"
@@ -165,9 +165,9 @@ def _times(
         if layout.time_unit is None:
             raise ValueError(f"`t0` is {t0!r}, but {layout.time!r} holds numbers. Give a number.")
         t0 = 0.0  # a fit's own table, whose dates are already counted from t0
-    for position in np.flatnonzero(np.isnan(time)):
+    for position in np.flatnonzero(np.isnan(time)).tolist():
         faults.setdefault(position, f"{layout.time!r} is missing. Every row needs a time")
-    return time, t0, None if origin is None else str(origin)
+    return time, None if t0 is None else float(t0), None if origin is None else str(origin)
 
 
 def _as_dates(column: pd.Series) -> pd.Series | None:

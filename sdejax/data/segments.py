@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._numerics.leaves import Leaf
 from ..model.forcing import Forcing
 from ..model.unit import Covariates, Observed
 from .dataset import Dataset
@@ -20,27 +21,27 @@ _WORTH_A_BLOCK = 2000
 class Intervals(NamedTuple):
     """Stretches from one node to the next. One without steps is padding."""
 
-    time: Float[Array, "*batch"]  # at the start
-    duration: Float[Array, "*batch"]
-    steps: Int[Array, "*batch"]
+    time: Float[Leaf, "*batch"]  # at the start
+    duration: Float[Leaf, "*batch"]
+    steps: Int[Leaf, "*batch"]
     forcing: Forcing
     observed: Observed  # at the end
-    known: Float[Array, "*batch d"]  # at the end; NaN unless observed exactly
+    known: Float[Leaf, "*batch d"]  # at the end; NaN unless observed exactly
 
 
 class Segments(NamedTuple):
     """Runs of intervals from a known start: a unit's initial state, or a state observed whole."""
 
-    unit: Int[Array, "*lanes"]
-    opens: Bool[Array, "*lanes"]  # whether it starts at the unit's t0
-    start: Float[Array, "*lanes d"]  # if it does not
+    unit: Int[Leaf, "*lanes"]
+    opens: Bool[Leaf, "*lanes"]  # whether it starts at the unit's t0
+    start: Float[Leaf, "*lanes d"]  # if it does not
     intervals: Intervals  # (*lanes, rows)
-    nodes: Int[Array, "*lanes rows"]  # at which the intervals end
+    nodes: Int[Leaf, "*lanes rows"]  # at which the intervals end
 
 
 class Blocks(NamedTuple):
     blocks: tuple[Segments, ...]
-    order: Int[Array, " nodes"]  # of the nodes, among units' starts and then the blocks' rows
+    order: Int[Leaf, " nodes"]  # of the nodes, among units' starts and then the blocks' rows
 
     def at_nodes(self, starts: Array, rows: list[Array]) -> Array:
         flat = [part.reshape(-1, *starts.shape[1:]) for part in rows]
@@ -50,10 +51,10 @@ class Blocks(NamedTuple):
 class Grid(eqx.Module):
     """A segment's Euler steps. Padding has steps of length zero."""
 
-    time: Float[Array, "*lanes steps"]
-    dt: Float[Array, "*lanes steps"]
+    time: Float[Leaf, "*lanes steps"]
+    dt: Float[Leaf, "*lanes steps"]
     forcing: Forcing
-    ends: Int[Array, "*lanes rows"]  # the last step of each interval
+    ends: Int[Leaf, "*lanes rows"]  # the last step of each interval
     stride: int = eqx.field(static=True)  # the steps in every interval, or 0 if they differ
 
     def at_ends(self, steps: Array) -> Array:
@@ -85,7 +86,7 @@ def timeline(dataset: Dataset) -> Intervals:
     seen = ~np.isnan(dataset.values)
     flat = dataset.values.reshape(-1, seen.shape[-1])
     typical = np.nan_to_num(flat[seen.reshape(flat.shape).argmax(0), range(flat.shape[1])], nan=1.0)
-    observed = Observed(np.where(seen, dataset.values, typical), seen, dataset.forcing.level)  # pyright: ignore
+    observed = Observed(np.where(seen, dataset.values, typical), seen, dataset.forcing.level)
     real = dataset.steps > 0
     previous = np.arange(len(real)) - real
     forcing = _only_jumps_at(_take(dataset.forcing, previous), real)
@@ -95,13 +96,13 @@ def timeline(dataset: Dataset) -> Intervals:
         dataset.steps,
         forcing,
         observed,
-        dataset.known,  # pyright: ignore
+        dataset.known,
     )
 
 
 def covariates(dataset: Dataset) -> Covariates:
     design = {formula: design.matrix for formula, design in dataset.designs.items()}
-    return Covariates(design, *_take((dataset.known, dataset.forcing.level), dataset.first))  # pyright: ignore
+    return Covariates(design, *_take((dataset.known, dataset.forcing.level), dataset.first))
 
 
 def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = False) -> Blocks:
@@ -132,16 +133,16 @@ def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = Fa
         offset += real.size
         part = _take(intervals, nodes)
         part = Intervals(
-            np.where(real, part.time, dataset.time[nodes]),  # pyright: ignore
+            np.where(real, part.time, dataset.time[nodes]),
             part.duration * real,
             part.steps * real,
             _only_jumps_at(part.forcing, real),
             part.observed._replace(seen=part.observed.seen & real[..., None, None]),
-            np.where(real[..., None], part.known, np.nan),  # pyright: ignore
+            np.where(real[..., None], part.known, np.nan),
         )
         start = np.nan_to_num(dataset.known[begin[group]])
-        blocks.append(Segments(dataset.unit[begin[group]], opens[begin[group]], start, part, nodes))  # pyright: ignore
-    return Blocks(tuple(blocks), order)  # pyright: ignore
+        blocks.append(Segments(dataset.unit[begin[group]], opens[begin[group]], start, part, nodes))
+    return Blocks(tuple(blocks), order)
 
 
 def _group(members: np.ndarray, work: np.ndarray, depth: int = 2) -> list[np.ndarray]:
@@ -170,4 +171,4 @@ def fine_grid(intervals: Intervals, stride: int, length: int | None = None) -> G
     forcing = _only_jumps_at(_take(flat.forcing, row), index == 0)
     return Grid(
         flat.time[row] + np.minimum(index, count) * dt, dt * (index < count), forcing, ends, stride
-    )  # pyright: ignore
+    )

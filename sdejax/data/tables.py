@@ -46,7 +46,7 @@ class Table:
             )
         return pd.Series(self.frame[found])
 
-    def place(self, position: int) -> str:
+    def place(self, position: Any) -> str:
         return f"{self.row_word} {self.frame.index[position]}"
 
 
@@ -120,14 +120,14 @@ def _as_frame(source: Any) -> pd.DataFrame:
     if not isinstance(source, pd.DataFrame):
         raise TypeError(f"The data must be a data frame or a path, not {type(source).__name__}.")
     named = [name for name in source.index.names if name is not None and name not in source.columns]
-    return source.reset_index(named) if named else source  # pyright: ignore[reportArgumentType]
+    return source.reset_index(named) if named else source
 
 
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
     """Codes into the column's distinct values, as trimmed text with NaN for the missing ones."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     cells = [str(cell).strip() for cell in np.asarray(distinct, object)]
-    missing = np.asarray(pd.isna(distinct)) | [cell.lower() in _MISSING for cell in cells]
+    missing = np.asarray(pd.isna(distinct)) | np.array([c.lower() in _MISSING for c in cells], bool)
     return codes, pd.Series(cells, dtype=object).mask(missing)
 
 

@@ -127,7 +127,7 @@ def drawn_coordinates(batch: Batch, wanted: np.ndarray) -> np.ndarray:
 def first_points(batch: Batch, mode: Mode, chains: int) -> Point:
     noise = batch.generator(1).normal(size=(len(batch), chains, mode.root.shape[-1]))
     common = mode.point.common[:, None] + 0.5 * newton.times(mode.root[:, None], noise)
-    return as_working(Point(common, np.repeat(mode.point.effects[:, None], chains, axis=1)))  # pyright: ignore
+    return as_working(Point(common, np.repeat(mode.point.effects[:, None], chains, axis=1)))
 
 
 def bridging(batch: Batch, construct: Any, known_end: bool) -> Bridging:
@@ -145,7 +145,7 @@ def nodes_of(batch: Batch) -> Nodes:
             as_working(timeline(data)),
             data.unit,
             np.isin(np.arange(len(data.unit)), data.first),
-        )  # pyright: ignore
+        )
 
     return batch.stack(one)
 
@@ -186,14 +186,14 @@ def _run_adapting(chains: Chains, rounds: int, weight: float) -> Record:
     records = []
     for _ in range(rounds):
         records.append(chains.run(max(3, -(-60 // chains.seeds.shape[1]))))
-        chains.tune(**chains.sampler.rescale(records[-1], weight))  # pyright: ignore[reportAttributeAccessIssue]
+        chains.tune(**chains.sampler.rescale(records[-1], weight))
     return joined(records)
 
 
 def _begin(chains: Chains) -> None:
     """Chains start with density zero, and so accept the first proposal that has any."""
     _run_adapting(chains, 3, 1.0)
-    dead = ~np.isfinite(chains.sampler.terms(chains.states))  # pyright: ignore[reportAttributeAccessIssue]
+    dead = ~np.isfinite(chains.sampler.terms(chains.states))
     lost, series = dead.any(2), np.arange(len(dead))[:, None]
     donor = np.where(lost, lost.argmin(1)[:, None], np.arange(lost.shape[1]))
     chains.states = jax.tree.map(lambda part: part[series, donor], chains.states)
@@ -204,7 +204,7 @@ def _begin(chains: Chains) -> None:
 
 def _window(rounds: int, chains: Chains) -> None:
     """Blend the covariances with the draws', as far as those are worth it."""
-    sampler: Any = chains.sampler
+    sampler = chains.sampler
     record = _run_adapting(chains, rounds, 0.5)
     common = newton.finite(record.draw.point.common)
     flat, size = (

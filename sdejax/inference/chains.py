@@ -75,10 +75,10 @@ def _advance(
         states, means = jax.lax.fori_loop(
             begin, begin + thin, repeat, (carry[0], zeros(statistics))
         )
-        record = Record(*look(states, begin), means)
+        record = Record._make((*look(states, begin), means))
         return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
 
-    empty = zeros(Record(*look.eval_shape(states, first), statistics), capacity)
+    empty = zeros(Record._make((*look.eval_shape(states, first), statistics)), capacity)
     states, records = jax.lax.fori_loop(jnp.zeros_like(count), count, keep, (states, empty))
     return states, jax.tree.map(lambda part: jnp.moveaxis(part, 0, 2), records)
 
@@ -89,7 +89,7 @@ def joined(records: list[Any]) -> Any:
 
 @dataclasses.dataclass
 class Chains:
-    sampler: Sampler
+    sampler: Any  # a `Sampler`, of the kind that its method's stages expect
     states: Any
     seeds: np.ndarray  # (series, chains, 2)
     nodes: int

@@ -72,7 +72,7 @@ def refine(
         {"coarse": coarse[centre], "fine": fine[centre], "shift": shift, "error": error}
     ).reindex(coarse.index)
     table["moved"] = table["shift"].abs() > 0.2 + 3 * table["error"]
-    if table["moved"].any():
+    if any(table["moved"]):
         name = table["shift"].abs().idxmax()
         warnings.warn(
             f"The time step matters: {factor} times the steps moved {name} by {shift[name]:.2f} "

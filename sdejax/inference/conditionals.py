@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._numerics.leaves import Leaf
 from .._numerics.runtime import as_working, call, is_double, vmap
 from ..kernels import conjugate
 from ..likelihoods.problem import Point, Problem, Resolved, finite_or_zero_density
@@ -62,9 +63,9 @@ def wishart_names(batch: Batch) -> tuple[str, ...]:
 class Conditionals(eqx.Module):
     """Coordinates that are drawn in turn, each from the family nearest its conditional."""
 
-    family: Int[Array, " n"]
-    centre: Float[Array, "*units size"]  # of all coordinates
-    width: Float[Array, "*units size"]
+    family: Int[Leaf, " n"]
+    centre: Float[Leaf, "*units size"]  # of all coordinates
+    width: Float[Leaf, "*units size"]
     indices: tuple[int, ...] = eqx.field(static=True)
 
     def sweep(
@@ -133,7 +134,7 @@ def choose_conditionals(
     exact = (misfits.min(0) < (1e-6 if is_double() else 1e-2)).all(0)
     return as_working(
         Conditionals(misfits.argmin(0).astype(np.int32), centre, width, indices)
-    ), exact  # pyright: ignore
+    ), exact
 
 
 def total_log_prior(problem: Problem, point: Point) -> Scalar:

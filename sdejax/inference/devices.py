@@ -61,7 +61,7 @@ def _mapped(function: Callable[..., Any], mesh: Mesh, spec: PartitionSpec) -> Ca
             return function(*shared, *divided)
 
         specs = {"in_specs": (PartitionSpec(), spec), "out_specs": spec}
-        return jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(*arrays)  # pyright: ignore
+        return jax.shard_map(on_one_device, mesh=mesh, check_vma=False, **specs)(*arrays)
 
     return mapped
 

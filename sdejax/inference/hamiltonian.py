@@ -86,7 +86,7 @@ def first_tuning(mode: Mode) -> dict[str, Any]:
     series = len(mode.root)
     flat = np.zeros((series, mode.point.effects[0].size))
     tuning = {
-        "whitening": Whitening(mode.point.common, mode.root, flat, flat + 1, mode.guide),  # pyright: ignore
+        "whitening": Whitening(mode.point.common, mode.root, flat, flat + 1, mode.guide),
         "step_size": np.full(series, np.pi / 8),
         "num_steps": np.full(series, 4, np.int32),
         "stable_step": np.full(series, np.pi / 8),
@@ -104,7 +104,7 @@ def first_states(
     position = batch.generator(1).normal(size=(*leading, sampler.whitening.size + innovations))
     point = Point(*(part[0] for part in mode.point))
     aux = jax.tree.map(lambda part: np.zeros(leading + part.shape), (point, kept))
-    states = split_hmc.SplitHMCState(position, np.full(leading, _UNKNOWN), 0 * position, aux)  # pyright: ignore
+    states = split_hmc.SplitHMCState(position, np.full(leading, _UNKNOWN), 0 * position, aux)
     return Start(sampler, as_working(states), mode)
 
 
@@ -138,7 +138,7 @@ def _begin(chains: Chains) -> None:
 
 def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     """The energy error grows as the step squared, so one acceptance rate says what step to take."""
-    sampler: Any = chains.sampler
+    sampler = chains.sampler
     rate, undefined, diverging = (
         record.statistics[name].mean((1, 2))
         for name in ("acceptance_rate", "undefined", "diverging")
@@ -148,14 +148,14 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     # A posterior that needs many steps has stiff corners, where a low rate means a stuck chain.
     target = np.interp(sampler.duration / sampler.stable_step, (1.5, 5), (0.8, 0.92))
     wanted = sampler.step_size * np.clip(np.sqrt(ndtri(target / 2) / ndtri(rate / 2)), 0.3, 1.6)
-    weight = np.where(rate < 0.3, 1.0, weight)
-    stable = np.clip(sampler.stable_step ** (1 - weight) * wanted**weight, 1e-6, np.pi / 2)
+    share = np.where(rate < 0.3, 1.0, weight)
+    stable = np.clip(sampler.stable_step ** (1 - share) * wanted**share, 1e-6, np.pi / 2)
     duration = np.where(undefined > 0.5, 0.7 * sampler.duration, sampler.duration)
     _set_steps(chains, stable, np.maximum(duration, 0.02))
 
 
 def _set_steps(chains: Chains, stable: np.ndarray, duration: np.ndarray) -> None:
-    size, count = chains.sampler.steps_for(stable, duration)  # pyright: ignore[reportAttributeAccessIssue]
+    size, count = chains.sampler.steps_for(stable, duration)
     chains.tune(
         stable_step=stable, duration=duration, step_size=size, num_steps=count.astype(np.int32)
     )
@@ -174,7 +174,7 @@ def _rewhiten(chains: Chains, record: Record) -> None:
 
     For a normal posterior the two agree at any sample size, so this needs few draws.
     """
-    sampler: Any = chains.sampler
+    sampler = chains.sampler
     old: Any = sampler.whitening
     size = old.centre.shape[1]
     draws, gradients = (

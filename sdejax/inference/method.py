@@ -5,8 +5,9 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Float, PRNGKeyArray, Scalar
 
+from .._numerics.leaves import Leaf
 from ..likelihoods.problem import Point, Problem
 from .batch import Batch
 from .search import Mode
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
 
 class Draw(NamedTuple):
     point: Point
-    states: Float[Array, "nodes d"]
+    states: Float[Leaf, "nodes d"]
     working: Any = None  # what warm-up wants to see of the kernel's own state
 
 

@@ -67,14 +67,20 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
     guess = as_working(batch.stack(lambda problem, data: batch.guess(problem, data)[data.first]))
     reach = [np.where(structure.bounded(own), 2.0, np.inf) for own in (False, True)]
     information = np.zeros((len(batch), starts, guess.shape[1], effects, effects))
+
+    def ascent(found: Any, feedback: float) -> Ascent:
+        point, widths, reference = found
+        feedbacks = np.full(information.shape[:2], feedback)
+        return Ascent(
+            approximation, point, widths, reference, Point(*reach), information, feedbacks
+        )
+
     best, totals, central = None, np.zeros((len(batch), 0)), None
     for attempt in range(40):
         noise = rng.normal(size=(starts, size)) * (np.arange(starts)[:, None] + attempt > 0)
         boldness = rng.uniform(size=starts) ** 2
         found = spread(_candidates, as_working((noise, boldness, init)), (approximation, guess))
-        search = Ascent(
-            approximation, *found, Point(*reach), information, np.zeros(information.shape[:2])
-        )
+        search = ascent(found, feedback=0.0)
         total = search.evaluate(search.point).total
         if best is None:
             central, total[:, 0] = (
@@ -89,9 +95,7 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         if attempt >= 5 and np.isfinite(totals[:, 0]).all():
             break
     assert best is not None and central is not None
-    return Ascent(
-        approximation, *best, Point(*reach), information, np.ones(information.shape[:2])
-    ), central
+    return ascent(best, feedback=1.0), central
 
 
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:
@@ -104,7 +108,7 @@ def find_mode(batch: Batch, approximation: Approximation) -> Mode:
             search.feedback = np.ones_like(search.feedback)
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         mode = summarise(search, summit)
-    for series in np.flatnonzero(np.isinf(summit.here.total.max(1))):
+    for series in np.flatnonzero(np.isinf(summit.here.total.max(1))).tolist():
         mode.faults[series] = explain_zero_density(
             batch, series, Point(*(part[series] for part in central))
         )
@@ -185,4 +189,4 @@ def summarise(search: Ascent, summit: Summit) -> Mode:
         search.point, search.information, here.score, -curvature.cross - score_slope
     )
     parts = (search.point, search.reference, root, guide, within)
-    return Mode(*as_working(pick(parts, best)), rival, {}, search, best)
+    return Mode._make((*as_working(pick(parts, best)), rival, {}, search, best))

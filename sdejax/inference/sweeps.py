@@ -179,7 +179,7 @@ def make_case(
             "These bridges need noise of full rank, but the covariance at `start` is singular or "
             "not defined. `sj.paths.guided_path` works with noise of any rank."
         )
-    return Case(Unit(sde, laws, start), end, duration, substeps, {})  # pyright: ignore[reportArgumentType]
+    return Case(Unit(sde, laws, start), end, duration, substeps, {})
 
 
 def _pivots(sde: SDE, x: Array) -> Array:

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, ScalarLike
 
+from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from .._numerics.runtime import select
 from . import crank_nicolson, pseudo_marginal
@@ -32,10 +33,10 @@ class Target(NamedTuple):
 
 class AugmentedState(NamedTuple):
     position: Any
-    states: Float[Array, "n d"]
-    innovations: Float[Array, "n ..."]
-    transitions: Float[Array, " n"]
-    observations: Float[Array, " n"]
+    states: Float[Leaf, "n d"]
+    innovations: Float[Leaf, "n ..."]
+    transitions: Float[Leaf, " n"]
+    observations: Float[Leaf, " n"]
 
 
 class AugmentedInfo(NamedTuple):

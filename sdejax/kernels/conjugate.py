@@ -35,7 +35,7 @@ class ConjugateState(NamedTuple):
 class Conditional(NamedTuple):
     """The log density `linear * s + curved * t` and a base measure, for the family's (s, t)."""
 
-    family: ArrayLike
+    family: Array | int
     centre: Array
     linear: Array
     curved: Array
@@ -74,7 +74,7 @@ class Conditional(NamedTuple):
 
 
 def fit_conditional(
-    family: ArrayLike,
+    family: Array | int,
     centre: Array,
     width: Array,
     values: Float[Array, "3 *batch"],
@@ -107,7 +107,7 @@ def build_kernel() -> Callable:
         rng_key: PRNGKeyArray,
         state: ConjugateState,
         logdensity_fn: Callable,
-        family: ArrayLike,
+        family: Array | int,
         centre: Array,
         width: Array,
     ) -> tuple[ConjugateState, MetropolisInfo]:

@@ -39,9 +39,7 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
     ) -> tuple[AugmentedState, AugmentedInfo]:
         count = len(state.states)
 
-        def propose(
-            key: PRNGKeyArray, state: AugmentedState, parity: Array
-        ) -> tuple[Array, Array, Array]:
+        def propose(key: PRNGKeyArray, state: AugmentedState, parity: Array) -> tuple[Array, ...]:
             lead_key, trail_key = jr.split(key)
             index = 2 * jnp.arange((count + 1) // 2) + parity
             within = jnp.minimum(index, count - 1)
@@ -50,7 +48,7 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
             correction = lead.log_density(state, within) - forward
             wholes = (state.states, trailing, jnp.zeros(count))
             parts = zip(wholes, (ends, leading, correction), strict=True)
-            return tuple(whole.at[index].set(part, mode="drop") for whole, part in parts)  # pyright: ignore
+            return tuple(whole.at[index].set(part, mode="drop") for whole, part in parts)
 
         parameter_key, path_key = jr.split(rng_key)
         state, parameters = move_parameters(parameter_key, state, target, root)

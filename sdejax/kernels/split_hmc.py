@@ -14,8 +14,9 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, Bool, PRNGKeyArray, PyTree, Scalar, ScalarLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar, ScalarLike
 
+from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from .._numerics.runtime import select
 from ._common import SamplingAlgorithm, metropolis, sampling_algorithm
@@ -23,7 +24,7 @@ from ._common import SamplingAlgorithm, metropolis, sampling_algorithm
 
 class SplitHMCState(NamedTuple):
     position: PyTree
-    loglikelihood: Scalar
+    loglikelihood: Float[Leaf, ""]
     gradient: PyTree
     aux: Any  # what the likelihood returns beside its value
 

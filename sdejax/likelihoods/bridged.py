@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, Scalar
 
 from .._numerics import kalman, linalg
 from .._numerics.kalman import Measurement
+from .._numerics.leaves import Leaf
 from .._numerics.runtime import across_devices, vmap
 from .._numerics.unroll import unrolled
 from ..bridges.loop import Construct, Interval, log_mean_exp, walk
@@ -64,7 +65,7 @@ class FilteredLikelihood(eqx.Module):
         rows = [block.nodes.shape[-2:] for block in self.segments.blocks]
         return [
             Noise(*(jax.ShapeDtypeStruct(s, float) for s in ((*lead, *one), lead))) for lead in rows
-        ]  # pyright: ignore
+        ]
 
     def estimate(
         self, point: Point, noise: list[Noise]
@@ -123,8 +124,8 @@ class Nodes(eqx.Module):
 
     problem: Problem
     timeline: Intervals
-    unit: Int[Array, " nodes"]
-    is_first: Bool[Array, " nodes"]
+    unit: Int[Leaf, " nodes"]
+    is_first: Bool[Leaf, " nodes"]
 
     def each(
         self,

@@ -137,7 +137,7 @@ class GuidedLikelihood(eqx.Module):
             return None
         rows, seen = np.array(self.problem.structure.exact_rows), observed.seen[:, 0, columns]
         values = jnp.where(seen, observed.values[:, 0, columns] - rows[:, -1], 0.0)
-        return Constraints(rows[:, :-1], grid.spread(values), grid.spread(seen.astype(int)) > 0)  # pyright: ignore
+        return Constraints(rows[:, :-1], grid.spread(values), grid.spread(seen.astype(int)) > 0)
 
     def log_weights(
         self, point: Point, innovations: Float[Array, " n"], reference: Reference

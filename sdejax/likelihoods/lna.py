@@ -29,7 +29,10 @@ class LNALikelihood(eqx.Module):
     on_log_scale: str | None = eqx.field(static=True, default=None)  # the SDE's method that does it
 
     has_reference: ClassVar[bool] = False
-    has_hidden_states: ClassVar[bool] = False
+
+    @property
+    def has_hidden_states(self) -> bool:
+        return False
 
     @property
     def work(self) -> int:

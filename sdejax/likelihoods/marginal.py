@@ -9,6 +9,7 @@ import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
 from .._numerics import linalg
+from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from ..bridges.loop import log_mean_exp
 from ..paths.guided import guided_path
@@ -109,10 +110,10 @@ class LampertiPaths(eqx.Module):
 class Weighted(NamedTuple):
     """The weights' mean, counting each by its share, estimates a unit's marginal likelihood."""
 
-    log_weight: Float[Array, "*draws units"]
-    log_share: Float[Array, "*draws units"]
-    effects: Float[Array, "*draws units q"]
-    states: Float[Array, "*draws nodes d"] | None
+    log_weight: Float[Leaf, "*draws units"]
+    log_share: Float[Leaf, "*draws units"]
+    effects: Float[Leaf, "*draws units q"]
+    states: Float[Leaf, "*draws nodes d"] | None
 
 
 def weighted_draw(

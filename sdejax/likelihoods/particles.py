@@ -8,14 +8,15 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int, Scalar
 
+from .._numerics.leaves import Leaf
 from ..bridges.loop import log_mean_exp
 
 
 class Noise(NamedTuple):
     """All of a filter's randomness."""
 
-    innovations: Float[Array, "rows ... particles"]
-    resampling: Float[Array, " rows"]  # the last picks the path that is returned
+    innovations: Float[Leaf, "rows ... particles"]
+    resampling: Float[Leaf, " rows"]  # the last picks the path that is returned
 
 
 class Estimate(NamedTuple):

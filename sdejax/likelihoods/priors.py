@@ -1,6 +1,7 @@
 """Priors on the unconstrained scale on which the samplers work."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,26 +44,30 @@ def constrain(law: dist.Distribution, free: Float[Array, " n"]) -> tuple[Array, 
     return value, jnp.sum(law.log_prob(value)), jnp.sum(transform.log_abs_det_jacobian(free, value))
 
 
+def is_inside(law: Any, value: Array) -> Array:
+    return jnp.all(law.support(value))
+
+
 def unconstrain(law: dist.Distribution, value: Array) -> Float[Array, " n"]:
     """NaN or infinite where the value is outside the support."""
     value = jnp.broadcast_to(value, law.shape())
-    inside = jnp.all(law.support(value))  # pyright: ignore[reportOptionalCall]
-    return jnp.where(inside, jnp.ravel(transform_of(law).inv(value)), jnp.nan)  # pyright: ignore
+    inside = is_inside(law, value)
+    return jnp.where(inside, jnp.ravel(transform_of(law).inv(value)), jnp.nan)
 
 
-def _inner(law: dist.Distribution) -> dist.Distribution:
+def _inner(law: dist.Distribution) -> Any:
     while isinstance(law, dist.ExpandedDistribution | dist.Independent):
         law = law.base_dist
     return law
 
 
-def _typical(law: dist.Distribution) -> tuple[Array, Array]:
+def _typical(law: Any) -> tuple[Array, Array]:
     """A central value and a spread, on the law's own scale. They may be NaN."""
     law = _inner(law)
     if isinstance(law, dist.HalfNormal | dist.HalfCauchy):
         return 0.7 * jnp.asarray(law.scale), 0.7 * jnp.asarray(law.scale)
     if type(law) in _LOCATION_SCALE and not isinstance(law, dist.LogNormal):
-        return jnp.asarray(law.loc, float), jnp.asarray(law.scale, float)  # pyright: ignore
+        return jnp.asarray(law.loc, float), jnp.asarray(law.scale, float)
     if isinstance(law, dist.TransformedDistribution):
         centre, spread = _typical(law.base_dist)
         for transform in law.transforms:
@@ -75,7 +80,7 @@ def _typical(law: dist.Distribution) -> tuple[Array, Array]:
     except NotImplementedError:
         if not hasattr(law, "base_dist") or not hasattr(law, "support") or law.event_shape:
             return jnp.asarray(jnp.nan), jnp.asarray(jnp.nan)
-        centre, spread = _typical(law.base_dist)  # pyright: ignore[reportAttributeAccessIssue]
+        centre, spread = _typical(law.base_dist)
         low, high = getattr(law, "low", -jnp.inf), getattr(law, "high", jnp.inf)
         margin = jnp.minimum(spread, high - low) / 4
         return jnp.clip(centre, low + margin, high - margin), spread
@@ -85,10 +90,10 @@ def location_and_scale(law: dist.Distribution) -> tuple[Float[Array, " n"], Floa
     """A rough normal stand-in for the law on the unconstrained scale; N(0, 1) if none is known."""
     shape, inner = free_shape(law), _inner(law)
     if type(inner) in _LOCATION_SCALE:
-        centre, spread = inner.loc, inner.scale  # pyright: ignore[reportAttributeAccessIssue]
+        centre, spread = inner.loc, inner.scale
     elif shape == law.shape():
         typical = [jnp.broadcast_to(part, shape) for part in _typical(law)]
-        centre, spread = jax.jvp(transform_of(law).inv, typical[:1], typical[1:])  # pyright: ignore
+        centre, spread = jax.jvp(transform_of(law).inv, typical[:1], typical[1:])
     else:
         centre, spread = 0.0, 1.0
     centre, spread = (

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int, Scalar
 
 from .._numerics import linalg
 from .._numerics.kalman import agrees
+from .._numerics.leaves import Leaf
 from .._numerics.runtime import across_devices, as_working, map_arrays, vmap
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, Segments, covariates, timeline
@@ -86,8 +87,8 @@ class Structure(NamedTuple):
 class Point(NamedTuple):
     """Unconstrained parameters: those common to all units, and each unit's own."""
 
-    common: Float[Array, "*batch p"]
-    effects: Float[Array, "*batch units q"]
+    common: Float[Leaf, "*batch p"]
+    effects: Float[Leaf, "*batch units q"]
 
 
 class Resolved(NamedTuple):
@@ -102,7 +103,7 @@ class Problem(eqx.Module):
     model: Model
     covariates: Covariates
     opening: Observed  # at each unit's t0
-    t0: Float[Array, " units"]
+    t0: Float[Leaf, " units"]
     structure: Structure = eqx.field(static=True)
 
     @property
@@ -128,7 +129,9 @@ class Problem(eqx.Module):
             ):  # the coordinate of a state that is seen is a mere N(0, 1)
                 seen = ~jnp.isnan(site.observed)
                 value = jnp.where(seen, site.observed, value)
-                at_value = jnp.where(site.law.support(value), site.law.log_prob(value), -jnp.inf)  # pyright: ignore
+                at_value = jnp.where(
+                    priors.is_inside(site.law, value), site.law.log_prob(value), -jnp.inf
+                )
                 at_value = at_value.sum() + linalg.standard_log_density(free)
                 log_density = jnp.where(seen, at_value, log_density)
                 standardised[-1] = jnp.where(seen, free, standardised[-1])
@@ -139,9 +142,9 @@ class Problem(eqx.Module):
         unit = resolve(self.model, take, covariates)
         return Resolved(unit, values, log_priors[0], log_priors[1], jnp.concatenate(standardised))
 
-    def unit(self, point: Point, index: Int[Array, ""]) -> Unit:
+    def unit(self, point: Point, index: Int[Array, ""] | int) -> Unit:
         if self.units == 1:
-            index = 0  # pyright: ignore[reportAssignmentType]
+            index = 0
         own = map_arrays(lambda part: part[index], (point.effects, self.covariates))
         return self.resolve(point.common, *own).unit
 
@@ -330,5 +333,5 @@ def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:
 
 def build_problem(model: Model, dataset: Dataset, structure: Structure) -> Problem:
     opening: Intervals = jax.tree.map(lambda part: part[dataset.first], timeline(dataset))
-    data = as_working((covariates(dataset), opening.observed, opening.time))
-    return Problem(model, *data, structure)
+    own, observed, t0 = as_working((covariates(dataset), opening.observed, opening.time))
+    return Problem(model, own, observed, t0, structure)

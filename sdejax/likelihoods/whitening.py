@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
 from .._numerics import linalg
+from .._numerics.leaves import Leaf
 from .._numerics.runtime import vmap
 from .._numerics.unroll import unrolled
 from ..model.unit import Covariates, Observed
@@ -48,9 +49,9 @@ class EffectsGuide(eqx.Module):
     """
 
     anchor: Point
-    information: Float[Array, "units q q"]
-    score: Float[Array, "units q"]  # of the explicit terms at the anchor
-    coupling: Float[Array, "units q p"]  # how the rest's score moves with the common parameters
+    information: Float[Leaf, "units q q"]
+    score: Float[Leaf, "units q"]  # of the explicit terms at the anchor
+    coupling: Float[Leaf, "units q p"]  # how the rest's score moves with the common parameters
 
     def conditional(
         self, problem: Problem, common: Float[Array, " p"]
@@ -94,10 +95,10 @@ class EffectsGuide(eqx.Module):
 class Whitening(eqx.Module):
     """The map from a flat vector, the common parameters first, to a point."""
 
-    centre: Float[Array, " p"]
-    root: Float[Array, "p p"]
-    shift: Float[Array, " units*q"]
-    scale: Float[Array, " units*q"]
+    centre: Float[Leaf, " p"]
+    root: Float[Leaf, "p p"]
+    shift: Float[Leaf, " units*q"]
+    scale: Float[Leaf, " units*q"]
     guide: EffectsGuide
 
     @property

@@ -9,10 +9,11 @@ import scipy.linalg
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from .._numerics.kalman import Measurement
+from .._numerics.leaves import Leaf
 from .sde import SDE
 
 
-def independent_states(conserved: Any, dimension: int) -> tuple[list[int], np.ndarray]:
+def independent_states(conserved: Any, dimension: int) -> tuple[list[int], Float[Leaf, "d r"]]:
     """The first states that fix the others, and the matrix from their changes to all changes."""
     if conserved is None:
         return list(range(dimension)), np.eye(dimension)
@@ -45,7 +46,7 @@ class Reduced(SDE):
     def expand(self, x: Float[Array, " r"]) -> Float[Array, " d"]:
         if len(self.free) == len(self.origin):
             return x
-        basis = np.array(self.basis)
+        basis: Leaf = np.array(self.basis)
         return basis @ x + (self.origin - basis @ self.reduce(self.origin))
 
     def measurement(self, around: Float[Array, " d"], deviation: Measurement) -> Measurement:

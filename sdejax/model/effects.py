@@ -91,8 +91,8 @@ class GammaPrecision(dist.TransformedDistribution):
     The Gibbs-type methods draw such a parameter from its full conditional where they can.
     """
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}  # pyright: ignore
-    support = dist.constraints.positive  # pyright: ignore
+    arg_constraints: ClassVar[dict[str, Any]] = {}
+    support = dist.constraints.positive
 
     def __init__(self, concentration: ArrayLike, rate: ArrayLike):
         super().__init__(dist.Gamma(concentration, rate), dist.transforms.PowerTransform(-0.5))

@@ -6,6 +6,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, Bool, Float, ScalarLike
 
+from .._numerics.leaves import Leaf
 from .sde import SDE
 
 
@@ -38,12 +39,12 @@ def with_inputs(tree: Any, levels: Float[Array, " inputs"] | None) -> Any:
 class Forcing(eqx.Module):
     """What happens from one time of the table until the next. A part not in the model is None."""
 
-    keep: Float[Array, "*batch d"] | None = None  # 0 for an accumulator that is reset
-    bolus: Float[Array, "*batch d"] | None = None
-    infusion: Float[Array, "*batch d"] | None = None
-    level: Float[Array, "*batch inputs"] | None = None
-    slope: Float[Array, "*batch inputs"] | None = None
-    time: Float[Array, "*batch"] | None = None  # at which the inputs are at `level`
+    keep: Float[Leaf, "*batch d"] | None = None  # 0 for an accumulator that is reset
+    bolus: Float[Leaf, "*batch d"] | None = None
+    infusion: Float[Leaf, "*batch d"] | None = None
+    level: Float[Leaf, "*batch inputs"] | None = None
+    slope: Float[Leaf, "*batch inputs"] | None = None
+    time: Float[Leaf, "*batch"] | None = None  # at which the inputs are at `level`
 
     def jump(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         x = x if self.keep is None else x * self.keep

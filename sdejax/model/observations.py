@@ -53,7 +53,7 @@ class Law(eqx.Module):
 
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:
         law = self.distribution(value)
-        valid = law.support(y)  # pyright: ignore[reportOptionalCall]
+        valid = law.support(y)
         for name, constraint in law.arg_constraints.items():
             if name in vars(law) and not dist.constraints.is_dependent(constraint):
                 valid &= constraint(getattr(law, name))

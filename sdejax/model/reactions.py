@@ -12,6 +12,7 @@ import scipy.linalg
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from .._numerics import linalg
+from .._numerics.leaves import Leaf
 from .conservation import independent_states
 from .sde import SDE, Param
 
@@ -34,7 +35,7 @@ class Reactions(SDE):
     """
 
     rates: dict[str, Param]
-    states: tuple[str, ...] = eqx.field(static=True)  # pyright: ignore
+    states: tuple[str, ...] = eqx.field(static=True)
     names: tuple[str, ...] = eqx.field(static=True)
     consumed: Counts = eqx.field(static=True)
     produced: Counts = eqx.field(static=True)
@@ -60,7 +61,7 @@ class Reactions(SDE):
         if not hazards and (unused := set(rates) - set(reactions)):
             raise ValueError(f"`rates` names {sorted(unused)}, which no reaction uses.")
         self.rates, self.names = dict(rates), tuple(reactions)
-        self.states = tuple(states or species)  # pyright: ignore
+        self.states = tuple(states or species)
         self.consumed, self.produced = (
             tuple(tuple(pair[side].get(name, 0) for name in self.states) for pair in sides)
             for side in (0, 1)
@@ -68,7 +69,7 @@ class Reactions(SDE):
         self.custom = tuple(hazards.get(name) for name in reactions)
 
     @property
-    def stoichiometry(self) -> np.ndarray:
+    def stoichiometry(self) -> Float[Leaf, "d reactions"]:
         """The change in each species (rows) by each reaction (columns)."""
         return np.subtract(self.produced, self.consumed).T.astype(float)
 

@@ -1,7 +1,7 @@
 """The stochastic differential equation."""
 
 import abc
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -26,9 +26,8 @@ class SDE(eqx.Module):
     """
 
     if TYPE_CHECKING:
-
-        @property
-        def states(self) -> tuple[str, ...]: ...
+        # A subclass may give a tuple, a field or a property, none of which is a parameter.
+        states: ClassVar[Any]
 
     @abc.abstractmethod
     def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]: ...

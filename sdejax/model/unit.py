@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics import linalg
 from .._numerics.kalman import Measurement
+from .._numerics.leaves import Leaf
 from .effects import INVERSE_LINKS, Input, Linear, Random, Shared, is_declared
 from .forcing import InputSlot, with_inputs
 from .model import Model, parameter_name
@@ -22,17 +23,17 @@ from .sde import SDE
 class Observed(NamedTuple):
     """All that was measured at one time."""
 
-    values: Float[Array, "*batch replicates columns"]  # with a harmless value where not seen
-    seen: Bool[Array, "*batch replicates columns"]
-    levels: Float[Array, "*batch inputs"] | None
+    values: Float[Leaf, "*batch replicates columns"]  # with a harmless value where not seen
+    seen: Bool[Leaf, "*batch replicates columns"]
+    levels: Float[Leaf, "*batch inputs"] | None
 
 
 class Covariates(NamedTuple):
     """What the table says of one unit as a whole."""
 
-    design: dict[str, Float[Array, "*batch terms"]]  # by formula
-    start: Float[Array, "*batch d"]  # states observed exactly at t0, and NaN for the others
-    levels: Float[Array, "*batch inputs"] | None  # at t0
+    design: dict[str, Float[Leaf, "*batch terms"]]  # by formula
+    start: Float[Leaf, "*batch d"]  # states observed exactly at t0, and NaN for the others
+    levels: Float[Leaf, "*batch inputs"] | None  # at t0
 
 
 class Site(NamedTuple):
@@ -48,7 +49,7 @@ class Site(NamedTuple):
 class Unit(eqx.Module):
     sde: SDE
     laws: tuple[Law, ...]
-    start: Float[Array, " d"]
+    start: Float[Leaf, " d"]
 
     def _by_law(self, x: Array, levels: Array | None) -> Iterator[tuple[Law, slice, Any]]:
         """Each law, its columns, and the function from the state to the values it is about."""

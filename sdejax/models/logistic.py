@@ -22,7 +22,7 @@ def _logistic(
 
     All is written in exp(-rate * duration), which cannot overflow as the paper's forms do.
     """
-    decay = jnp.exp(-rate * duration)
+    decay = jnp.exp(-jnp.asarray(rate) * duration)
     divisor = full + (1 - full) * decay
     settled, growing = full / divisor, (1 - full) * decay / divisor
     variance = (settled * (1 + decay) / 2 + 2 * growing) * settled * (1 - decay) / rate
@@ -82,8 +82,8 @@ class _CappedLogNormal(dist.TransformedDistribution):
         super().__init__(dist.TruncatedNormal(loc, scale, high=high), ExpTransform())
 
     @property
-    def support(self) -> Any:  # pyright: ignore
-        return dist.constraints.interval(0.0, jnp.exp(self.base_dist.high))  # pyright: ignore
+    def support(self) -> Any:
+        return dist.constraints.interval(0.0, jnp.exp(self.base_dist.high))
 
 
 def logistic_growth(

@@ -14,7 +14,7 @@ def growth_integral(rate: ScalarLike, duration: ScalarLike) -> Scalar:
     exponent = jnp.asarray(rate * duration, float)
     small = jnp.abs(exponent) < 1e-5
     ratio = jnp.expm1(exponent) / jnp.where(small, 1.0, exponent)
-    return duration * jnp.where(small, 1 + exponent / 2, ratio)
+    return jnp.where(small, 1 + exponent / 2, ratio) * duration
 
 
 def scalar_moments(

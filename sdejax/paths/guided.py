@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
 from .._numerics.kalman import agrees
+from .._numerics.leaves import Leaf
 from .._numerics.unroll import scan, unrolled
 from ..model.forcing import Forcing
 from ..model.sde import SDE, is_defined, noise_root
@@ -43,9 +44,9 @@ class Evidence(NamedTuple):
 class Constraints(NamedTuple):
     """`matrix @ x = value` after a step, in the rows that are active."""
 
-    matrix: Float[Array, "c d"]
-    value: Float[Array, "*steps c"]
-    active: Bool[Array, "*steps c"]
+    matrix: Float[Leaf, "c d"]
+    value: Float[Leaf, "*steps c"]
+    active: Bool[Leaf, "*steps c"]
 
 
 def _scan(

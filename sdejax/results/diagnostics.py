@@ -41,7 +41,7 @@ def _ess(scores: np.ndarray) -> np.ndarray:
     means = scores.mean(-1, keepdims=True)
     padded = scipy.fft.next_fast_len(2 * length, real=True)
     spectrum = np.asarray(scipy.fft.rfft(scores - means, padded))
-    power = (spectrum.real**2 + spectrum.imag**2).mean(-2)
+    power = (np.real(spectrum) ** 2 + np.imag(spectrum) ** 2).mean(-2)
     covariance = np.asarray(scipy.fft.irfft(power, padded))[..., :length] / length
     within = covariance[..., :1] * length / (length - 1)
     correlation = 1 - (within - covariance) / (covariance[..., :1] + means.var(-2, ddof=1))

@@ -38,7 +38,7 @@ class Estimate(Predictive):
             table.insert(
                 2 + position, name, [np.interp(ndtri(share / 2), Z_GRID, row) for row in quantiles]
             )
-        return table if (table["fault"] != "").any() else table.drop(columns="fault")
+        return table if any(table["fault"]) else table.drop(columns="fault")
 
     def profile(
         self, parameters: str | Sequence[str] | None = None, *, level: float = 0.95

@@ -173,7 +173,7 @@ class Predictive(Result):
         """The fitted data with the wanted rows added; their nodes; and the fitted rows' nodes."""
         layout, table = fitted.layout, self._table
         for name in filter(None, (layout.time, layout.unit)):
-            if name not in design or design[name].isna().any():
+            if name not in design or any(design[name].isna()):
                 raise ValueError(f"The table to predict needs the column {name!r} in every row.")
         added = design.drop(columns=list(model.columns), errors="ignore")
         rows = read_rows(

@@ -136,7 +136,7 @@ def expectation_maximisation(
     for iteration in range(1, _MOST_ITERATIONS + 1):
         record = chains.advance(1, moves)
         if iteration < 20:
-            chains.tune(**chains.sampler.rescale(record, 0.3))  # pyright: ignore[reportAttributeAccessIssue]
+            chains.tune(**chains.sampler.rescale(record, 0.3))
         share = (iteration - settled_at) ** -0.6 if stochastic and settled_at else 1.0
         own = map_arrays(lambda part: part[0], (chains.sampler, chains.states.chain))
         chain, score = call(_m_step, closed, *own, as_working(share))

@@ -259,11 +259,11 @@ def _conditional(batch: Batch, report: Report, sampled: Integral) -> Any:
     dataset = batch.datasets[0]
     effects, states = sampled.resampled(dataset.unit, batch.generator(3))
     values = {name: value[None] for name, value in report.values(effects=effects).items()}
-    unknown = np.isnan(dataset.known[dataset.reported]).any(0)
+    unknown = np.flatnonzero(np.isnan(dataset.known[dataset.reported]).any(0))
     drawn = {
         name: states[None, ..., i]
         for i, name in enumerate(batch.model.states)
-        if unknown[i] and states is not None
+        if i in unknown and states is not None
     }
     draws = draws_dataset(batch.model, batch.structure.slots, dataset, values, drawn)
     return draws.drop_vars([label(name) for name in batch.model.states if name not in drawn])
@@ -279,13 +279,13 @@ def _doubts(
             f"{method!r} has not converged to a maximum. Look at `.trace`, and try other start "
             f"values in `init=`, or {other}."
         )
-    if names := list(table.index[table["fault"] == BOUNDARY]):
+    if names := list(table.loc[table["fault"] == BOUNDARY].index):
         found.append(
             f"The maximum is on the boundary for {names}, where a standard error has no meaning, "
             "so it is given as infinite. Fix the parameter there, or use `.profile()` for an "
             "interval."
         )
-    if names := list(table.index[table["fault"] == SINGULAR]):
+    if names := list(table.loc[table["fault"] == SINGULAR].index):
         found.append(
             f"The information matrix is singular: the data do not determine {names}, so the "
             "standard errors are infinite, and the others' take these as known. Fix one, or use "

@@ -6,6 +6,7 @@ Differences are taken along axes on which a standard error is about one, so that
 import dataclasses
 import itertools
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.optimize
@@ -100,7 +101,7 @@ class Optimum:
             near, far = far, 2 * far
             if far > (40 if self.bounded[index] else 1e3 * se):
                 return sign * np.inf
-        distance: float = scipy.optimize.brentq(excess, near, far, xtol=1e-3 * far)  # pyright: ignore
+        distance: Any = scipy.optimize.brentq(excess, near, far, xtol=1e-3 * far)
         return self.position[index] + sign * distance
 
     def faults(self, covariance: np.ndarray) -> np.ndarray:
@@ -110,7 +111,7 @@ class Optimum:
         rough = np.sqrt(np.diag(newton.positive_inverse(self.precision, 1e-150)))
         doubtful = (self.bounded & (np.maximum(se, rough) > 0.5)) | (se > 3 * rough)
         doubtful |= np.maximum(se, rough) ** 2 * np.diag(self.precision) > 1e3
-        for index in np.flatnonzero(doubtful):
+        for index in np.flatnonzero(doubtful).tolist():
             move = np.eye(size)[index] * (1.0 if self.bounded[index] else rough[index])
 
             def falls(*sizes: float, move: np.ndarray = move) -> np.ndarray:

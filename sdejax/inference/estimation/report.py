@@ -51,7 +51,7 @@ class Report:
                 np.broadcast_to(part, (count, *shape))
                 for part, shape in zip(parts, shapes, strict=True)
             )
-        )  # pyright: ignore
+        )
         blocks = np.minimum(np.arange(-(-count // _BLOCK) * _BLOCK), count - 1).reshape(-1, _BLOCK)
         found = [
             call(_values, self.problem, as_working(map_arrays(lambda part, i=i: part[i], points)))
@@ -144,7 +144,9 @@ class Report:
         rows = {}
         for name in wanted or able:
             points, index = np.stack([position, position]), able[name]
-            limits = [self.optimum.profile_limit(index, sign * z, se[index]) for sign in (-1, 1)]
+            limits = [
+                self.optimum.profile_limit(index, sign * z, float(se[index])) for sign in (-1, 1)
+            ]
             points[:, index] = limits
             rows[name] = [estimates[name], *np.sort(self.common_entries(points).loc[name])]
         return pd.DataFrame.from_dict(

@@ -25,7 +25,7 @@ class Surface:
         self._information = self._ascent.information[0, 0]
 
     def _units(self, common: np.ndarray, effects: np.ndarray) -> Units:
-        found = self._ascent.evaluate(Point(common[None, None], effects[None, None]))  # pyright: ignore
+        found = self._ascent.evaluate(Point(common[None, None], effects[None, None]))
         precision = newton.finite(found.precision[0, 0])
         volume = np.linalg.slogdet(precision + self._information)[1] / 2  # the ascent took it off
         return Units(

@@ -11,6 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._numerics.leaves import Leaf
 from ..._numerics.random import normal
 from ..._numerics.runtime import as_working, call, vmap
 from ..._numerics.unroll import unrolled
@@ -36,8 +37,8 @@ from .lna import check_tuning, lna_mode
 
 class NodeState(NamedTuple):
     chain: AugmentedState
-    effects_rate: Float[Array, " units"]
-    states_rate: Float[Array, " nodes"]
+    effects_rate: Float[Leaf, " units"]
+    states_rate: Float[Leaf, " nodes"]
 
 
 class NodeSampler(blocked.Blocked):
@@ -291,10 +292,10 @@ class Prepared(NamedTuple):
         point, leading = blocked.first_points(batch, self.mode, chains), (len(batch), chains)
         unknown = np.full((*leading, self.states.shape[1]), -np.inf)
         states = np.repeat(self.states[:, None], chains, axis=1)
-        chain = AugmentedState(point, states, innovations, unknown, unknown)  # pyright: ignore[reportArgumentType]
+        chain = AugmentedState(point, states, innovations, unknown, unknown)
         return as_working(
             NodeState(chain, np.zeros(point.effects.shape[:3]), np.zeros(unknown.shape))
-        )  # pyright: ignore
+        )
 
 
 def prepare(

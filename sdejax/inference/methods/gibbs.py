@@ -11,6 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
+from ..._numerics.leaves import Leaf
 from ..._numerics.random import normal
 from ..._numerics.runtime import as_working, call, map_arrays, select, vmap
 from ...bridges.crossing import BladtSorensen, Stationary, stationary_law
@@ -40,7 +41,7 @@ class GibbsSampler(NodeSampler):
     """A state's `innovations` are the paper's Y*: the bridges, less straight lines."""
 
     effect_conditionals: Conditionals
-    on_path: Bool[Array, " p"]
+    on_path: Bool[Leaf, " p"]
     bridge: BladtSorensen | None = eqx.field(static=True)
     has_unknown_states: bool = eqx.field(static=True)
     holds_common: bool = eqx.field(static=True, default=False)  # for the E-step of EM
@@ -190,16 +191,16 @@ def check_scalar(name: str, others: str, batch: Batch) -> None:
     )
     point = Point(
         np.zeros(batch.structure.size(False)), np.zeros((problem.units, batch.structure.size(True)))
-    )  # pyright: ignore
+    )
 
     def coefficients(t: Array) -> tuple[Array, Array]:
         levels = None if problem.opening.levels is None else problem.opening.levels[0]
-        sde = with_inputs(problem.unit(point, 0).sde, levels)  # pyright: ignore[reportArgumentType]
+        sde = with_inputs(problem.unit(point, 0).sde, levels)
         return sde.drift(t, jnp.ones(1)), sde.covariance(t, jnp.ones(1))
 
     if any(each.interpolation == "linear" for each in model.inputs) or depends_on_argument(
-        coefficients, np.zeros(())
-    ):  # pyright: ignore
+        coefficients, jnp.zeros(())
+    ):
         raise ValueError(
             f"The method {name!r} needs coefficients that do not vary in time between rows. Use "
             f"{others}."
@@ -228,7 +229,7 @@ class Gibbs(Method):
         return self.bridge if isinstance(self.bridge, BladtSorensen) else _BRIDGES[self.bridge]
 
     @property
-    def approximation(self) -> str | None:  # pyright: ignore
+    def approximation(self) -> str | None:
         return (
             None
             if self._move is None or self._move.exact
@@ -267,7 +268,7 @@ class Gibbs(Method):
             return call(_densities, nodes, *as_working((point, prepared.states, residuals)))
 
         def total(common: np.ndarray) -> np.ndarray:
-            prior, units = densities(Point(common, mode.point.effects))  # pyright: ignore[reportArgumentType]
+            prior, units = densities(Point(common, mode.point.effects))
             return units.sum(1) + (0 if for_em else prior)
 
         everything = np.ones(batch.structure.size(False), bool)

@@ -47,9 +47,8 @@ class NUTSSampler(LNASampler):
         x = state.position
         start = hmc.HMCState(x, state.loglikelihood - 0.5 * x @ x, state.gradient - x)
         size = jnp.where(self.restart, 1e-7, self.stable_step)
-        (x, density, gradient), info = nuts.build_kernel()(
-            key, start, log_density, size, jnp.ones(len(x)), 7
-        )
+        kernel: Any = nuts.build_kernel()
+        (x, density, gradient), info = kernel(key, start, log_density, size, jnp.ones(len(x)), 7)
         point = self.whitening.place(self.problem, x)[0]
         last = (
             info.trajectory_leftmost_state.logdensity + info.trajectory_rightmost_state.logdensity

@@ -1,5 +1,7 @@
 """Pseudo-marginal Metropolis-Hastings on a bridge particle filter, plain or correlated."""
 
+import functools
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,6 +12,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
+from ..._numerics.leaves import Leaf
 from ..._numerics.random import key_from, seeds
 from ..._numerics.runtime import as_working, call, vmap
 from ...bridges.constructs import construct_named
@@ -34,7 +37,7 @@ class ParticleState(NamedTuple):
     point: Point
     noise: Any
     estimate: tuple  # as `FilteredLikelihood.estimate` gives it
-    effects_rate: Array
+    effects_rate: Leaf
 
 
 class ParticleSampler(blocked.Blocked):
@@ -110,7 +113,7 @@ def _replicates(
         )
         return jax.lax.scan(renew, noise, (jr.split(key_from(seed)), jnp.array([0.0, rho])))[1]
 
-    return vmap(lambda *own: jax.lax.map(lambda seed: pair(*own, seed), seeds))(likelihood, point)
+    return vmap(lambda *own: jax.lax.map(functools.partial(pair, *own), seeds))(likelihood, point)
 
 
 def _tune_particles(
@@ -118,7 +121,8 @@ def _tune_particles(
 ) -> tuple[int, dict]:
     """The paper's rules: s.d. 1.5 for the log estimate or, if correlated, 1 for the log ratio."""
     count, wanted = given or 16, 1.0 if rho else 2 * 1.5**2
-    for attempt in range(4):
+    attempts = itertools.count()
+    while True:
         totals, alive = call(
             _replicates, count, rho, likelihood, mode.point, seeds(batch.seed, 1, _REPLICATES)
         )
@@ -128,11 +132,11 @@ def _tune_particles(
             )
         variance = np.quantile(squares.mean(1), 0.9)
         better = int(np.clip(np.ceil(count * variance / wanted), 2, _MOST_PARTICLES))
-        if given or attempt == 3 or count / 2 <= better <= 2 * count:
+        if given or next(attempts) == 3 or count / 2 <= better <= 2 * count:
             break
         count = better
-    dead = ~alive.any((1, 2))  # pyright: ignore[reportPossiblyUnbound]
-    return given or better, {int(i): int(dead[i].argmax()) for i in np.flatnonzero(dead.any(1))}  # pyright: ignore
+    dead = ~alive.any((1, 2))
+    return given or better, {int(i): int(dead[i].argmax()) for i in np.flatnonzero(dead.any(1))}
 
 
 def _log_priors(problem: Problem, point: Point) -> Array:
@@ -212,7 +216,7 @@ class PMMH(Method):
         estimate = (units, np.repeat(around[:, None], chains, axis=1), terms)
         states = ParticleState(
             blocked.first_points(batch, mode, chains), noise, estimate, np.zeros_like(units)
-        )  # pyright: ignore
+        )
         return Start(sampler, as_working(states), mode, faults)
 
     def warm_up(self) -> Sequence[Stage]:
