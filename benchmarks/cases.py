@@ -130,3 +130,17 @@ def bridge_references():
     """Acceptance rates from an independent C program, with `end` as numbers."""
     table = pd.read_csv(OWN_DATA / "bridge_acceptance.csv", dtype={"end_point": str})
     return table.assign(end=[tuple(map(float, end.split(";"))) for end in table["end_point"]])
+
+
+def yeast():
+    """Both screens, or None. A time a few minutes before inoculation is taken as zero."""
+    paths = {name: outside(f"yeast_qfa_{name}.csv") for name in ("ura3", "cdc13")}
+    if not all(paths.values()):
+        return None
+    table = pd.concat(
+        {name: pd.read_csv(path) for name, path in paths.items()}, names=["screen", "line"]
+    ).reset_index()
+    return table.assign(
+        culture=table["screen"] + " " + table["culture"].astype(str),
+        time=table["time"].clip(lower=0),
+    )

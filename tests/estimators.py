@@ -38,13 +38,17 @@ def _guided(likelihood, point, innovations):
     return jax.vmap(lambda u: likelihood.log_weights(point, u, reference)[0].sum())(innovations)
 
 
-def guided_log_weights(model, table, count=4000, **layout):
-    """What "hmc" and "laplace" build on. Each is an unbiased estimate of the likelihood."""
+def guided_log_weights(model, table, count=4000, width=1.0, **layout):
+    """What "hmc" and "laplace" build on. Each is an unbiased estimate of the likelihood.
+
+    A `width` over one covers tails that are heavier than the guide's.
+    """
     with jax.enable_x64(True):
         batch, point = _prepare(model, table, **layout)
         likelihood = _first(batch.guided())
         innovations = np.random.default_rng(0).normal(size=(count, likelihood.innovation_count))
-        return call(_guided, likelihood, point, innovations)
+        correction = (np.log(width) - (width**2 - 1) * innovations**2 / 2).sum(1)
+        return call(_guided, likelihood, point, width * innovations) + correction
 
 
 def _filtered(likelihood, point, noise):
@@ -56,7 +60,8 @@ def filter_log_estimates(model, table, particles=16, sort=None, count=2000, **la
     with jax.enable_x64(True):
         (batch, point), rng = _prepare(model, table, **layout), np.random.default_rng(0)
         problem, data = batch.guided().problem, batch.datasets[0]
-        around = np.nan_to_num(batch.guess(_first(problem), data), nan=0.5)[None]
+        guess, start = batch.guess(_first(problem), data), [model.initial[s] for s in model.states]
+        around = np.where(np.isnan(guess), start, guess)[None]
         segments = batch.stack(lambda _, data: batch.blocks(data))
         likelihood = _first(
             FilteredLikelihood(

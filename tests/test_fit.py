@@ -181,5 +181,5 @@ def test_the_unconstrained_density_differs_from_the_posterior_by_a_constant(doub
             linear.conditioned(damping, sigma)[0]
             - 2 * ((np.log([damping, sigma]) + 0.5) ** 2).sum()
         )
-        differences.append(jax.jit(target.log_density)(position) - expected)
+        differences.append(float(jax.jit(target.log_density)(position) - expected))
     assert differences[0] == pytest.approx(differences[1], abs=1e-8)

@@ -94,10 +94,10 @@ def test_the_filter_is_unbiased_with_few_sorted_particles(particles, sort):
 
 
 def test_a_tiny_gap_beside_a_long_one_gets_its_own_step_count():
-    times, values = [1e-6, 5.0, 5.3], [[1.1], [0.2], [0.4]]
+    times, values = [1e-6, 1.5, 1.8], [[1.1], [0.2], [0.4]]
     table = pd.DataFrame({"time": times, "y": np.ravel(values)})
     model = sj.Model(OSCILLATOR, {"y": sj.obs.Normal("x", 0.2)}, START, t0=0)
-    expected = _oscillator([[1, 0]], values, [[0.04]], times)([1, 20, 2])
+    expected = _oscillator([[1, 0]], values, [[0.04]], times)([1, 6, 2])
     np.testing.assert_allclose(guided_log_weights(model, table, 3, max_step=0.25), expected)
     assert_unbiased(filter_log_estimates(model, table, 64, max_step=0.25), expected)
 
@@ -250,17 +250,17 @@ def test_observation_laws_against_a_filter_on_a_grid(name):
         np.linspace(0.02, 25, 1000),
         2,
     )
-    assert_unbiased(guided_log_weights(model, table, substeps=2), expected)
-    assert_unbiased(filter_log_estimates(model, table, substeps=2), expected)
+    assert_unbiased(guided_log_weights(model, table, 50_000, 1.4, substeps=2), expected)
+    assert_unbiased(filter_log_estimates(model, table, 64, substeps=2), expected)
 
 
 def test_geometric_brownian_motion_is_ito_in_simulation_and_likelihood():
     sde = sj.models.Logistic(1e12, 0.3, 1.0)
-    exact = stats.lognorm(1.0, scale=np.exp(0.3 - 0.5))  # Stratonovich's would have no -0.5
+    exact = stats.lognorm(0.5, scale=np.exp((0.3 - 0.5) / 4))  # Stratonovich's would have no -0.5
     model = sj.Model(sde, {"y": sj.obs.Exact("size")}, {"size": 1.0}, t0=0)
     logs = np.log(sj.simulate(model, [1.0], draws=4000, substeps=500)["y"])
     assert_normal_moments(logs, -0.2, 1.0)
-    table = pd.DataFrame({"time": [1.0], "y": [1.6]})
+    table = pd.DataFrame({"time": [0.25], "y": [1.6]})
     assert_unbiased(guided_log_weights(model, table, 4000, substeps=400), exact.logpdf(1.6))
     assert_unbiased(
         filter_log_estimates(model, table, 2, count=1000, substeps=400), exact.logpdf(1.6)

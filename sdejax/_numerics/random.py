@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -21,7 +22,14 @@ def seeds(seed: int, stream: int, *shape: int) -> np.ndarray:
 
 
 def key_from(data: Any) -> PRNGKeyArray:
-    return jr.wrap_key_data(data, impl="philox4x32")  # on a CPU, a third of threefry's cost
+    # On a CPU, Philox costs a third of threefry, but XLA cannot share it among devices.
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    return jr.wrap_key_data(data, impl="philox4x32" if one_cpu else "threefry2x32")
+
+
+def general_key(key: PRNGKeyArray) -> PRNGKeyArray:
+    """A key that any distribution accepts. JAX draws Poisson counts only from its default kind."""
+    return jr.wrap_key_data(jr.bits(key, (2,), jnp.uint32), impl="threefry2x32")
 
 
 def _series(coefficients: list[float], square: Array) -> Array:

@@ -155,7 +155,7 @@ class BladtSorensen(eqx.Module):
             law = stationary or stationary_law(transform, duration)
 
             def geometric(key: PRNGKeyArray, residual: Array) -> Array:
-                path = jnp.concatenate([jnp.zeros(1), residual + line, span[None]])
+                path = jnp.concatenate([jnp.zeros(1), residual + line, jnp.atleast_1d(span)])
 
                 def hits(key: PRNGKeyArray) -> tuple[Array, Array]:
                     start_key, noise_key = jr.split(key)

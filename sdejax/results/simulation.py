@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.random import key_from, normal, seeds
+from .._numerics.random import general_key, key_from, normal, seeds
 from .._numerics.runtime import as_working, call, map_arrays, vmap, working_precision
 from ..data.dataset import Dataset, build_dataset, check_initial
 from ..data.rows import Layout, Rows, read_rows
@@ -41,6 +41,7 @@ def _one_draw(
 ) -> tuple[Array, Array, dict[str, Array]]:
     """Draw what `values` lacks, then the states that `anchors` lacks, then observations."""
     law_key, path_key, noise_key = jr.split(key, 3)
+    noise_key = general_key(noise_key)
     slots = {slot.name: (index, slot) for index, slot in enumerate(structure.slots)}
 
     def draw_parameters(index: Array, own: Covariates) -> dict[str, Array]:

@@ -1,0 +1,141 @@
+"""Simulation-based calibration of the exact samplers, and the coverage of confidence intervals."""
+
+import contextlib
+import warnings
+from unittest import mock
+
+import numpy as np
+import numpyro.distributions as dist
+import pandas as pd
+from scipy import stats
+
+import sdejax as sj
+from sdejax._numerics import runtime
+from sdejax.likelihoods import priors
+
+from . import cases
+from .measure import main, show
+
+SAMPLERS = ("hmc", "pmmh", "cpmmh", "acpmmh", "innovation")
+_KEPT = 39  # draws that a rank is taken among, so far apart that they are as good as independent
+
+
+def hidden_predator():
+    sde = cases.Predation(*(dist.LogNormal(np.log(rate), 0.2) for rate in (0.5, 0.0025, 0.3)))
+    law = sj.obs.Normal("prey", dist.LogNormal(2, 0.7))
+    return sj.Model(sde, {"y": law}, {"prey": 100, "predator": 100}, t0=0), {"times": [1, 2, 3, 4]}
+
+
+def mixed_growth():
+    rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 0.3), scale=dist.LogNormal(-1.5, 0.4))
+    sde = sj.models.Logistic(1.0, rate, dist.LogNormal(-2, 0.3))
+    law = sj.obs.Normal("size", dist.LogNormal(-3, 0.5))
+    design = {"times": [0.5, 1, 1.5], "unit": "unit", "units": 3}
+    return sj.Model(sde, {"y": law}, {"size": 0.2}, t0=0), design
+
+
+def ranks(case, method, replicates=200):
+    """The rank of each true value among its posterior's draws."""
+    (model, design), substeps = case(), 8 if method == "gibbs" else 3
+    # The Gibbs sampler targets the SDE itself, and the others its Euler scheme.
+    table = sj.simulate(
+        model, **design, draws=replicates, substeps=200 if method == "gibbs" else substeps
+    )
+    truth = {name: np.array(value) for name, value in table.attrs.pop("parameters").items()}
+    with warnings.catch_warnings(action="ignore", category=sj.ConvergenceWarning):
+        fits = sj.fit_each(
+            model,
+            table.rename(columns={"draw": "replicate"}),
+            by="replicate",
+            unit=design.get("unit"),
+            method=method,
+            substeps=substeps,
+            draws=250,
+            ess=80,
+            keep="all",
+            progress=False,
+        )
+    truth |= {
+        state: table[f"{state}.latent"].to_numpy().reshape(replicates, -1) for state in model.states
+    }
+    drawn = {
+        name: np.concatenate(fits.posterior[name].to_numpy())[:: 1000 // _KEPT][:_KEPT]
+        for name in truth
+    }
+    for values in (truth, drawn):
+        residuals = table["y"].to_numpy().reshape(replicates, -1) - values[model.states[0]]
+        values["log likelihood"] = stats.norm.logpdf(residuals, 0, values["y.sd"][..., None]).sum(
+            -1
+        )
+    assert all(np.isfinite(values).all() for values in drawn.values())
+    return pd.DataFrame(
+        {name: (drawn[name] < truth[name]).sum(0).reshape(replicates, -1)[:, -1] for name in truth}
+    )
+
+
+def p_values(ranks):
+    """For each quantity, the test that its ranks' normal scores have the right mean and spread."""
+    scores = stats.norm.ppf((np.arange(_KEPT + 1) + 0.5) / (_KEPT + 1))
+    statistic = sum(
+        (f[ranks.to_numpy()].mean(0) - f.mean()) ** 2 / f.var() for f in (scores, scores**2)
+    )
+    return pd.Series(stats.chi2.sf(len(ranks) * statistic, 2), ranks.columns)
+
+
+@contextlib.contextmanager
+def without_the_priors_jacobian():
+    constrain = priors.constrain
+    runtime._executable.cache_clear()
+    with mock.patch.object(priors, "constrain", lambda *own: (*constrain(*own)[:2], 0.0)):
+        yield
+    runtime._executable.cache_clear()
+
+
+def samplers():
+    for case, methods in ((hidden_predator, SAMPLERS), (mixed_growth, (*SAMPLERS, "gibbs"))):
+        table = {method: p_values(ranks(case, method)) for method in methods}
+        with without_the_priors_jacobian():
+            table["hmc, broken"] = p_values(ranks(case, "hmc"))
+        show(
+            f"p-values over 200 replicates of {case.__name__}",
+            pd.DataFrame(table).rename_axis("quantity"),
+        )
+
+
+def coverage(replicates=200):
+    rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 1), scale=dist.HalfNormal(1))
+    model = sj.Model(
+        sj.models.Logistic(1.0, rate, dist.HalfNormal(1)),
+        {"y": sj.obs.Exact("size")},
+        {"size": 0.1},
+        t0=0,
+    )
+    truth = pd.Series({"rate.loc": 0.0, "rate.scale": 0.4, "sigma": 0.1})
+    tables = sj.simulate(
+        model, np.arange(1, 9) / 4, units=40, parameters=dict(truth), draws=replicates, substeps=100
+    )
+    tables.attrs.clear()
+    rows = {}
+    for method, count in (("laplace", replicates), ("lna", replicates), ("em", replicates // 2)):
+        found = [
+            sj.estimate(
+                model,
+                tables[tables["draw"] == i],
+                unit="unit",
+                method=method,
+                substeps=12,
+                seed=i,
+                progress=False,
+            ).summary()
+            for i in range(count)
+        ]
+        covered = pd.DataFrame(
+            [(own["lower"] < truth[own.index]) & (truth[own.index] < own["upper"]) for own in found]
+        )
+        rows[method] = {**covered.mean(), "error": np.sqrt(0.95 * 0.05 / count)}
+        print(method, rows[method], flush=True)
+    show("Coverage of 95% intervals", pd.DataFrame(rows).T.rename_axis("method"))
+
+
+if __name__ == "__main__":
+    main(samplers, coverage)

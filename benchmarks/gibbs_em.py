@@ -1,0 +1,79 @@
+"""The studies of Baltazar-Larios, Bladt and Sørensen."""
+
+import scipy.optimize
+
+import sdejax as sj
+from tests import oracles
+
+from . import cases
+from .measure import isolated, main, show
+
+STARTS = {"ou": {"sigma": 3.0, "rate.rate": 5.0}, "t": {"sigma": 0.2, "rate.rate": 2.0}}
+
+
+def _cells(summary):
+    return {
+        name: f"{row.iloc[0]:.5g} ({row.iloc[1]:.3g})"
+        for name, row in summary.iterrows()
+        if "[" not in name
+    }
+
+
+def _study(kind, method):
+    model, table, _ = cases.mixed_diffusion(kind)
+    if method == "gibbs":
+        result = sj.fit(model, table, unit="unit", method=method, draws=250, progress=False)
+    else:
+        result = sj.estimate(
+            model, table, unit="unit", method=method, init=STARTS[kind], progress=False
+        )
+    return _cells(result.summary()) | {"warnings": len(result.warnings)}
+
+
+def studies():
+    for kind in STARTS:
+        rows = []
+        for method in ("gibbs", "em"):
+            row, seconds, _ = isolated(_study, kind, method, cores=2)
+            rows.append({"method": method, **row, "seconds": seconds})
+        _, table, truth = cases.mixed_diffusion(kind)
+        if kind == "ou":
+            paths = table.pivot(index="unit", columns="time", values="y").to_numpy()
+            exact = scipy.optimize.minimize(
+                lambda x, paths=paths: -oracles.mixed_ou_log_likelihood(*x, paths),
+                [1, 1],
+                method="Nelder-Mead",
+            )
+            rows.append({"method": "quadrature", "rate.rate": exact.x[0], "sigma": exact.x[1]})
+        show(f"100 units at 100 times, from a cold start. Truth: {truth}", rows)
+
+
+def _neurons(name, method, substeps):
+    found = sj.estimate(
+        cases.neuron_model(),
+        cases.outside(name),
+        time="time_ms",
+        unit="interval",
+        method=method,
+        substeps=substeps,
+        progress=False,
+    )
+    return _cells(found.summary()) | {
+        "log likelihood": f"{found.log_likelihood:.2f}",
+        "warnings": len(found.warnings),
+    }
+
+
+def neurons():
+    for case in (
+        ("neuronal_thinned.csv", "laplace", 40),
+        ("neuronal_thinned.csv", "em", 40),
+        ("neuronal.csv.gz", "laplace", 2),
+    ):
+        if cases.outside(case[0]):
+            row, seconds, peak = isolated(_neurons, *case, cores=2)
+            show(case, [row | {"seconds": seconds, "GB": peak}])
+
+
+if __name__ == "__main__":
+    main(studies, neurons)
