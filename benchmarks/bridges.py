@@ -1,9 +1,8 @@
-"""Figures 1, 4 and 6 of the bridges paper, the cost of an iteration, and the Bladt-Sørensen bias."""
+"""Figures 1, 4 and 6 of the bridges paper, the cost of an iteration, and the splice's bias."""
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-import numpy as np
 import pandas as pd
 
 import sdejax as sj
@@ -75,7 +74,6 @@ def figures():
 
 def _iteration_cost():
     sde, start = cases.BRIDGED["lotka-volterra"]
-    times, dt = np.arange(50) / 50, np.full(50, 1 / 50)
 
     def bare(key):
         def step(x, noise):

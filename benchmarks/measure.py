@@ -74,7 +74,7 @@ def best_time(function, repeats=5):
 
 
 def c_yardstick(noise=10, substeps=5, iterations=200_000):
-    """Draws of the log rates, the least ESS over them and the states, and the seconds of sampling."""
+    """Draws of the log rates, the least ESS with the states, and the seconds of sampling."""
     with tempfile.TemporaryDirectory() as folder:
         program, out = f"{folder}/lv", f"{folder}/out"
         source = Path(__file__).with_name("lv_acpmmh.c")
@@ -97,10 +97,8 @@ def c_yardstick(noise=10, substeps=5, iterations=200_000):
 
 def show(title, rows):
     table = rows if isinstance(rows, pd.DataFrame) else pd.DataFrame(rows)
-    print(
-        f"\n{title}\n{table.to_string(index=table.index.names != [None], float_format='{:.4g}'.format)}",
-        flush=True,
-    )
+    text = table.to_string(index=table.index.names != [None], float_format="{:.4g}".format)
+    print(f"\n{title}\n{text}", flush=True)
 
 
 def save(figure, name):

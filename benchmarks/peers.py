@@ -292,7 +292,7 @@ def dynestyx_ekf(task, limit):
 
 
 def _between(ends, steps):
-    """Straight lines through each interval's inner points, with axes (..., interval, point, state)."""
+    """Inner points on straight lines, with axes (..., interval, point, state)."""
     shares = np.arange(1, steps)[:, None] / steps
     return ends[..., :-1, None, :] * (1 - shares) + ends[..., 1:, None, :] * shares
 

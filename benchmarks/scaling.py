@@ -1,4 +1,4 @@
-"""How the cost of a gradient grows with units, rows, steps and dimension; and reading a large table."""
+"""How costs grow with units, rows, steps and dimension."""
 
 import tempfile
 
