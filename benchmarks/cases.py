@@ -78,7 +78,8 @@ ORANGE_TRUTH = {
 
 def orange_study(trees=100):
     def effect():
-        return sj.Random(dist.Normal, loc=dist.Normal(0, 100), scale=sj.GammaPrecision(1, 0.01))
+        # The paper's Gamma(1, 0.01) on the precision has a spike at 0.1 that outweighs these data.
+        return sj.Random(dist.Normal, loc=dist.Normal(0, 100), scale=dist.HalfNormal(100))
 
     sde = sj.models.OrangeTree(effect(), effect(), sj.GammaPrecision(1, 0.01))
     model = sj.Model(sde, {"girth": sj.obs.Exact("size")}, {"size": 30})

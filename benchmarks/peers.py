@@ -190,7 +190,7 @@ def pypomp(task, limit):
     return random_walk(task, filter_with, limit)
 
 
-def _dynestyx_log_likelihood(task, logs, *handlers):
+def _dynestyx_log_likelihood(task, logs, *handlers, square=False):
     import contextlib
 
     import dynestyx
@@ -198,13 +198,14 @@ def _dynestyx_log_likelihood(task, logs, *handlers):
     import numpyro.distributions as dist
 
     def root(x, u, t):
-        return task.changes * jnp.sqrt(jnp.abs(task.hazards(logs, x)))
+        wide = task.changes * jnp.sqrt(jnp.abs(task.hazards(logs, x)))
+        return jnp.linalg.cholesky(wide @ wide.T) if square else wide  # as its Kalman filter needs
 
     def model():
         size = len(task.start)
         evolution = dynestyx.ContinuousTimeStateEvolution(
             drift=lambda x, u, t: task.changes @ task.hazards(logs, x),
-            diffusion=dynestyx.FullDiffusion(root, task.changes.shape[1]),
+            diffusion=dynestyx.FullDiffusion(root, size if square else task.changes.shape[1]),
         )
         seen = dynestyx.LinearGaussianObservation(
             H=jnp.eye(size)[: task.y.shape[1]], R=jnp.diag(task.sd(logs) ** 2)
@@ -279,7 +280,9 @@ def dynestyx_ekf(task, limit):
 
     def log_density(logs):
         config = ContinuousTimeEKFConfig(diffeqsolve_dt0=0.5, diffeqsolve_max_steps=16)
-        return task.log_prior(logs) + _dynestyx_log_likelihood(task, logs, dynestyx.Filter(config))
+        return task.log_prior(logs) + _dynestyx_log_likelihood(
+            task, logs, dynestyx.Filter(config), square=True
+        )
 
     return nuts(
         log_density,
@@ -313,8 +316,8 @@ def _numpyro_orange(task, limit):
             after, before + drift * dt, jnp.exp(common[4]) * jnp.sqrt(before * dt)
         ).sum()
         total += norm.logpdf(effects, jnp.exp(common[:2, None]), jnp.exp(common[2:4, None])).sum()
-        total += (common[:2] - jnp.exp(2 * common[:2]) / 2e4).sum()
-        return total - (2 * common[2:] + 0.01 * jnp.exp(-2 * common[2:])).sum()
+        total += (common[:4] - jnp.exp(2 * common[:4]) / 2e4).sum()
+        return total - 2 * common[4] - 0.01 * jnp.exp(-2 * common[4])
 
     start = (task["centre"], task["effects"], _between(ends, steps))
     return nuts(

@@ -1,7 +1,7 @@
 """Fit stochastic differential equations to sparse, noisy, partly observed data."""
 
 from . import bridges, datasets, kernels, lna, methods, models, obs, paths, plots
-from ._numerics.runtime import set_loop_option as _set_loop_option
+from ._numerics.runtime import set_loop_options as _set_loop_options
 from .data.tables import read_table
 from .inference.checks import refine, unit_log_likelihood
 from .inference.estimation.estimate import estimate
@@ -60,4 +60,4 @@ __all__ = [
     "unit_log_likelihood",
 ]
 
-_set_loop_option()
+_set_loop_options()

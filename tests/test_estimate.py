@@ -90,7 +90,13 @@ def test_gibbs_has_the_posterior_of_the_exact_likelihood(bridge):
     )
     density += np.log(gamma) - 2 * gamma - 2 * np.log(sigma) - 0.5 / sigma**2
     fit = sj.fit(
-        model, table, unit="unit", method=sj.methods.Gibbs(bridge), substeps=20, progress=False
+        model,
+        table,
+        unit="unit",
+        method=sj.methods.Gibbs(bridge),
+        substeps=60 if bridge == "bs" else 20,
+        draws=400 if bridge == "bs" else 1000,
+        progress=False,
     )
     for name, values in (("rate.rate", gamma), ("sigma", sigma)):
         assert_posterior(

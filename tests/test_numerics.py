@@ -9,7 +9,7 @@ from scipy import stats
 
 from sdejax._numerics import kalman, linalg
 from sdejax._numerics.random import normal
-from sdejax._numerics.runtime import with_loop_option
+from sdejax._numerics.runtime import with_loop_options
 from sdejax._numerics.unroll import scan, unrolled
 from sdejax.likelihoods import particles
 
@@ -111,8 +111,8 @@ def test_the_euclidean_sort_goes_on_to_the_nearest():
 
 def test_the_users_own_xla_flags_are_respected():
     own = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1"
-    assert with_loop_option(own) == own
-    joined = with_loop_option("--a=1 --xla_backend_extra_options=b=2")
+    assert with_loop_options(own, True) == own
+    joined = with_loop_options("--a=1 --xla_backend_extra_options=b=2", True)
     assert (
         joined.count("extra_options") == 1
         and joined.startswith("--a=1")

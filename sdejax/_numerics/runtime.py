@@ -15,23 +15,23 @@ import jax.numpy as jnp
 import numpy as np
 
 _EXTRA_OPTIONS = "--xla_backend_extra_options="
-_OLD_JAX = jax.__version_info__ < (0, 11)
+OLD_JAX = jax.__version_info__ < (0, 11)
 _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 
 
-def with_loop_option(flags: str) -> str:
-    """XLA flags under which the CPU backend compiles a loop with a small body as one function."""
-    if _LOOP_OPTION in flags:
-        return flags
-    option = f"{_EXTRA_OPTIONS}{_LOOP_OPTION}={2**22}"
+def with_loop_options(flags: str, old_jax: bool = OLD_JAX) -> str:
+    """XLA flags under which the CPU backend makes fast loops. They cannot be given per program."""
+    # Old versions need telling to compile a loop with a small body as one function.
+    options = [f"{_LOOP_OPTION}={2**22}"] * (old_jax and _LOOP_OPTION not in flags)
     if _EXTRA_OPTIONS in flags:  # XLA reads only one such flag, so join the user's
-        return flags.replace(_EXTRA_OPTIONS, f"{option},", 1)
-    return f"{flags} {option}".strip()
+        return flags.replace(_EXTRA_OPTIONS, _EXTRA_OPTIONS + "".join(f"{o}," for o in options), 1)
+    # A loop over four chains that LLVM has unrolled is never vectorised.
+    options.append("xla_cpu_disable_loop_unrolling=1")
+    return f"{flags} {_EXTRA_OPTIONS}{','.join(options)}".strip()
 
 
-def set_loop_option() -> None:
-    if _OLD_JAX:
-        os.environ["XLA_FLAGS"] = with_loop_option(os.environ.get("XLA_FLAGS", ""))
+def set_loop_options() -> None:
+    os.environ["XLA_FLAGS"] = with_loop_options(os.environ.get("XLA_FLAGS", ""))
 
 
 def working_precision(name: str | None) -> contextlib.AbstractContextManager[Any]:
@@ -103,6 +103,7 @@ class _Clock(threading.local):
 
 
 _clock = _Clock()
+_compiling = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -126,8 +127,10 @@ def _executable(function: Any, structure: Any, static: tuple, shapes: tuple, dou
 
     started = time.perf_counter()
     flat.__name__ = function.__name__
-    # The older code generator takes half the time on programs of many small kernels.
-    options: Any = {"xla_cpu_use_fusion_emitters": False} if _OLD_JAX else None
+    # Library calls for small sums cost more than the sums, and split a loop into many kernels.
+    options: Any = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    if OLD_JAX:  # the older code generator takes half the time on many small kernels
+        options["xla_cpu_use_fusion_emitters"] = False
     inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
     executable = jax.jit(flat).lower(*inputs).compile(options)
     _clock.compiling += time.perf_counter() - started
@@ -148,7 +151,8 @@ def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
         for x in arrays
     )
     double = is_double()
-    executable = _executable(function, structure, static, shapes, double)
+    with _compiling:  # or threads would each compile the same program
+        executable = _executable(function, structure, static, shapes, double)
 
     def run(fetch: Callable[[jax.Array], Any] = np.asarray) -> Any:
         with jax.enable_x64(double):

@@ -7,9 +7,11 @@ on the traced program, so models, bridges and filters are all written in plain `
 arrays, and operations without a rule here, run unchanged.
 """
 
+import contextlib
+import contextvars
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import jax
@@ -26,6 +28,9 @@ T = TypeVar("T")
 
 MAX_ENTRIES = 36
 """Arrays with more entries than this stay whole."""
+
+_FENCED = ("add", "sub", "dot_general", "stack")
+_fencing = contextvars.ContextVar("fencing", default=False)
 
 
 @jax.custom_jvp
@@ -98,6 +103,26 @@ def _bind(equation: Any, *operands: Any) -> Any:
     return equation.primitive.bind(*operands, **params)
 
 
+@contextlib.contextmanager
+def fenced(wanted: bool) -> Iterator[None]:
+    """Keep XLA from copying a shared sum into each of its users, in what is traced meanwhile.
+
+    That compiles more slowly, and pays only where the batch fits in one vector register.
+    """
+    token = _fencing.set(wanted)
+    try:
+        yield
+    finally:
+        _fencing.reset(token)
+
+
+def _fence(value: Any) -> Any:
+    if not _is_boxed(value):
+        return value
+    entries = [e if is_known(e) else lax.optimization_barrier(e) for e in value.flat]
+    return _boxed(entries, value.shape)
+
+
 def _evaluate(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], limit: int) -> list[Any]:
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*consts, *args], strict=True))
 
@@ -120,6 +145,8 @@ def _evaluate(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], limit: int
         if results is None:
             results = _bind(equation, *(_as_array(read(var), var.aval) for var in equation.invars))
             results = results if equation.primitive.multiple_results else [results]
+        if _fencing.get() and equation.primitive.name in _FENCED:
+            results = [_fence(result) for result in results]
         values.update(zip(equation.outvars, results, strict=True))
     return [read(var) for var in jaxpr.outvars]
 

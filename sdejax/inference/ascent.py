@@ -104,6 +104,7 @@ class Ascent:
     information: np.ndarray
     feedback: np.ndarray
     with_prior: bool = True  # of the common parameters
+    held: tuple[int, ...] = ()  # those of them that stay where they are
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> Evaluation:
         reference = self.reference if reference is None else reference
@@ -113,7 +114,10 @@ class Ascent:
             reference,
             as_working(self.feedback),
         )
-        return spread(_evaluate, (np.asarray(move), np.asarray(self.with_prior)), by_series)
+        found = spread(_evaluate, (np.asarray(move), np.asarray(self.with_prior)), by_series)
+        free = ~np.isin(np.arange(point.common.shape[-1]), self.held)
+        common = np.where(free, found.gradient.common, 0)
+        return found._replace(gradient=found.gradient._replace(common=common))
 
     @property
     def floor(self) -> Point:
@@ -151,7 +155,11 @@ class Ascent:
             )
 
         by_common, by_effects = newton.differences(
-            lambda point: slopes(self.evaluate(point)), self.point, slopes(here), Point(*steps)
+            lambda point: slopes(self.evaluate(point)),
+            self.point,
+            slopes(here),
+            Point(*steps),
+            self.held,
         )
         return newton.Curvature(-by_common[0], -by_common[1], -by_effects[1]), by_common[2]
 
@@ -203,7 +211,7 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
     damping = np.full(ascent.feedback.shape, 1.0)
     curvature, totals = None, []
     # With many parameters a Hessian costs as much as many steps, so it serves for several.
-    size = sum(part.shape[-1] for part in ascent.point)
+    size = sum(part.shape[-1] for part in ascent.point) - len(ascent.held)
     period = 4 if ascent.approximation.work > 1e5 else int(np.clip(size // 8, 1, 4))
     while True:
         share = 1.0 if 4 <= len(totals) < 15 else 0.5

@@ -10,6 +10,7 @@ from .._numerics.runtime import as_working, map_arrays
 from ..data.dataset import Dataset, check_initial
 from ..data.segments import Blocks, segments
 from ..likelihoods.guided import GuidedLikelihood, Padding, data_as_states, guided_likelihood
+from ..likelihoods.positive import with_positive_starts
 from ..likelihoods.problem import Problem, Structure, build_problem, examine, prepared
 from ..model.model import Model
 
@@ -68,7 +69,9 @@ class Batch:
 def single(model: Model, dataset: Dataset, init: Mapping[str, Any] | None, seed: int) -> Batch:
     check_initial(model, dataset)
     model = prepared(model)
-    structure = examine(model, dataset)
+    structure = examine(model, dataset)  # first, as it finds what is wrong with a model
+    if (changed := with_positive_starts(model, dataset)) is not model:
+        model, structure = changed, examine(changed, dataset)
     return Batch(model, structure, [dataset], start_values(model, structure, dataset, init), seed)
 
 

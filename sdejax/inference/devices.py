@@ -1,8 +1,10 @@
 """Spread independent work over the devices of every host, or over the cores of one CPU."""
 
+import collections
+import contextvars
 import functools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -12,9 +14,10 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .._numerics.runtime import bind, lane_sharding, map_arrays
+from .._numerics.runtime import bind, is_double, lane_sharding, map_arrays
 
 _AXIS = "work"
+_has_one_core = contextvars.ContextVar("has_one_core", default=False)
 
 
 def core_count() -> int:
@@ -22,9 +25,39 @@ def core_count() -> int:
 
 
 def worker_count() -> int:
+    if _has_one_core.get():
+        return 1
     if jax.device_count() > 1:
         return jax.device_count()
     return core_count() if jax.default_backend() == "cpu" else 1
+
+
+def thread_count() -> int:
+    return worker_count() if jax.device_count() == 1 else 1
+
+
+def side_by_side(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+    """`map`, with a whole job on each core of a CPU, so that their work on the host overlaps too."""
+    if (workers := thread_count()) == 1:
+        yield from map(function, jobs)
+        return
+    double, running = is_double(), collections.deque()
+
+    def on_one_core(job: Any) -> Any:
+        _has_one_core.set(True)
+        with jax.enable_x64(double):
+            return function(job)
+
+    with ThreadPoolExecutor(workers) as pool:
+        try:
+            for job in jobs:
+                running.append(pool.submit(on_one_core, job))
+                if len(running) > workers:  # results are not left to pile up
+                    yield running.popleft().result()
+            while running:
+                yield running.popleft().result()
+        finally:
+            pool.shutdown(wait=False, cancel_futures=True)
 
 
 def spread(function: Callable[..., Any], shared: tuple, divided: tuple, axis: int = 0) -> Any:

@@ -109,9 +109,8 @@ def sample(run: Run, draws: int) -> Iterator[Run]:
 
 def _kept(record: Record, states: dict[str, int]) -> dict[str, dict[str, np.ndarray]]:
     paths = {name: record.draw.states[..., index] for name, index in states.items()}
-    return jax.tree.map(
-        np.array, {"values": record.values, "states": paths, "statistics": record.statistics}
-    )
+    public = {name: value for name, value in record.statistics.items() if not name.startswith("_")}
+    return jax.tree.map(np.array, {"values": record.values, "states": paths, "statistics": public})
 
 
 def progress_bar(show: bool, total: int | None, description: str, unit: str) -> Any:

@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -18,11 +19,12 @@ from ..results.fits import Fits
 from . import driver
 from .batch import Batch, single
 from .collection import KEEP, Collection
+from .devices import side_by_side, thread_count
 from .fit import check_counts, check_model
 from .method import Method
 from .registry import method_named
 
-_MOST_SERIES = 512  # in a block
+_MOST_SERIES = 192  # in a block
 _MOST_STEPS = 2e5  # of path, in a block
 _EFFORTS = (1, 3, 9)  # how much longer each pass runs the series that still need it
 
@@ -91,7 +93,9 @@ def fit_each(
                         with timed(timings, "diagnostics"):
                             done = collection.add(block, run)
                         for phase, seconds in run.timings.items():
-                            timings[phase] += seconds
+                            timings[phase] += seconds / (
+                                1 if phase == "compile" else thread_count()
+                            )
                         bar.update(len(block) if last else done)
             except KeyboardInterrupt:
                 if not collection.fitted.any():
@@ -181,23 +185,30 @@ def _passes(
     most = np.clip(
         _MOST_STEPS / max(1, *(data.steps.sum() for data in datasets.values())), 2, _MOST_SERIES
     )
-    size = 2 * int(np.ceil(len(datasets) / np.ceil(len(datasets) / most) / 2))
-    waiting = np.array(list(datasets))
-    for attempt, effort in enumerate(_EFFORTS):
-        for begin in range(0, len(waiting), size):
-            block = waiting[begin : begin + size]
-            stacked = [datasets[series].padded(nodes, replicates) for series in block]
-            stacked += [
-                stacked[i % len(block)] for i in range(size - len(block))
-            ]  # to keep the shapes
-            batch = dataclasses.replace(
-                first, datasets=stacked, padding=padding, seed=first.seed * len(_EFFORTS) + attempt
-            )
-            run = driver.begin(method, batch, chains, begin)
-            for later in driver.warm_up(run):
-                run = later
-            run.chains.thin *= effort
-            for later in driver.sample(run, draws):
-                run = later
-            yield block, run, effort == _EFFORTS[-1]
+    workers = thread_count()
+    count = workers * int(np.ceil(len(datasets) / most / workers))
+    size, waiting = int(np.ceil(len(datasets) / count)), np.array(list(datasets))
+
+    def fit_block(attempt: int, waiting: np.ndarray, begin: int) -> tuple[np.ndarray, driver.Run]:
+        block = waiting[begin : begin + size]
+        stacked = [datasets[series].padded(nodes, replicates) for series in block]
+        stacked += [stacked[i % len(block)] for i in range(size - len(block))]  # to keep the shapes
+        seed = first.seed * len(_EFFORTS) + attempt
+        run = driver.begin(
+            method,
+            dataclasses.replace(first, datasets=stacked, padding=padding, seed=seed),
+            chains,
+            begin,
+        )
+        for later in driver.warm_up(run):
+            run = later
+        run.chains.thin *= _EFFORTS[attempt]
+        for later in driver.sample(run, draws):
+            run = later
+        return block, run
+
+    for attempt in range(len(_EFFORTS)):
+        one = functools.partial(fit_block, attempt, waiting)
+        for block, run in side_by_side(one, range(0, len(waiting), size)):
+            yield block, run, attempt == len(_EFFORTS) - 1
         waiting = waiting[collection.doubtful[waiting]]

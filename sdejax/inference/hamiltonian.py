@@ -24,6 +24,7 @@ from .method import Draw, Sampler, Stage, Start
 from .search import Mode
 
 _MOST_STEPS = 96
+_CHEAP_DRAW = 40_000  # steps of path: a few milliseconds
 _UNKNOWN = -1e30  # a log density that any proposal improves on
 
 
@@ -68,13 +69,16 @@ class Hamiltonian(Sampler):
             "diverging": info.is_divergent,
             "undefined": info.is_undefined,
             "n_steps": count,
+            "_strayed": info.has_strayed,
+            "_rate_inside": info.acceptance_rate * ~info.has_strayed,
         }
 
     def steps_for(self, stable: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each series' step size and count."""
         # Series advance in lockstep, so they share a count; the hard ones get shorter trajectories.
         count = np.clip(np.ceil(np.quantile(duration / stable, 0.6) - 1e-3), 1, _MOST_STEPS)
-        return np.minimum(duration / count, stable), np.full(len(stable), count)
+        # Turning a little further, where the steps allow it, makes up for the rejections.
+        return np.minimum(1.2 * duration / count, stable), np.full(len(stable), count)
 
     def draw(self, key: PRNGKeyArray, state: split_hmc.SplitHMCState) -> Draw:
         (point, kept), white = state.aux, state.position[: self.whitening.size]
@@ -139,18 +143,20 @@ def _begin(chains: Chains) -> None:
 def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     """The energy error grows as the step squared, so one acceptance rate says what step to take."""
     sampler = chains.sampler
-    rate, undefined, diverging = (
-        record.statistics[name].mean((1, 2))
-        for name in ("acceptance_rate", "undefined", "diverging")
-    )
-    # No step size prevents a trajectory from ending outside the model's region; a shorter one may.
-    rate = np.clip((rate - diverging) / np.maximum(1 - 0.75 * undefined, 0.1), 0.01, 0.999)
+    means = {name: values.mean((1, 2)) for name, values in record.statistics.items()}
+    strayed = means.get("_strayed", means["undefined"])
+    rate = means.get("_rate_inside", means["acceptance_rate"]) - means["diverging"]
+    # Long steps can blow up, but no step size keeps a trajectory from crossing a boundary.
+    excused = strayed * np.where(sampler.num_steps < 4, 0.75, 1.0)
+    rate = np.clip((rate + 0.04 * excused) / (1 - 0.95 * excused), 0.01, 0.999)
     # A posterior that needs many steps has stiff corners, where a low rate means a stuck chain.
     target = np.interp(sampler.duration / sampler.stable_step, (1.5, 5), (0.8, 0.92))
     wanted = sampler.step_size * np.clip(np.sqrt(ndtri(target / 2) / ndtri(rate / 2)), 0.3, 1.6)
     share = np.where(rate < 0.3, 1.0, weight)
     stable = np.clip(sampler.stable_step ** (1 - share) * wanted**share, 1e-6, np.pi / 2)
-    duration = np.where(undefined > 0.5, 0.7 * sampler.duration, sampler.duration)
+    duration = np.where(
+        (strayed > 0.6) & (means["acceptance_rate"] < 0.2), 0.7 * sampler.duration, sampler.duration
+    )
     _set_steps(chains, stable, np.maximum(duration, 0.02))
 
 
@@ -220,8 +226,9 @@ def _rewhiten(chains: Chains, record: Record) -> None:
         spreads[:, :size].max(1, initial=1),
         np.quantile(spreads, 0.9, axis=1) if spreads.size else 1,
     )
-    stopped = record.statistics["undefined"].mean((1, 2)) > 0.3
-    duration = np.where(stopped, sampler.duration, np.pi / 2 * np.clip(widest, 1, 3))
+    undefined = record.statistics["undefined"].mean((1, 2))
+    duration = np.pi / 2 * np.where(undefined > 0.3, 1, np.clip(widest, 1, 3))
+    duration = np.where(undefined > 0.6, sampler.duration, duration)
     chains.tune(whitening=whitening)
     _set_steps(chains, sampler.stable_step, duration)
     position = np.array(chains.states.position, float)
@@ -239,9 +246,16 @@ def _window(rounds: int, chains: Chains) -> None:
 
 def _finish(worth: float, chains: Chains) -> None:
     _run_adapting(chains, 3, 0.5)
-    chains.choose_thinning(_run_adapting(chains, 12, 0.15), worth, most=12)
+    record = _run_adapting(chains, 12, 0.15)
+    chains.choose_thinning(record, worth, most=12)
+    # Many steps or rejections mean corners that so short a pilot may have missed. Where draws are
+    # cheap, allow for that.
+    steps, work = int(chains.sampler.num_steps.max()), chains.sampler.likelihood.work
+    margin = min(steps / max(record.statistics["acceptance_rate"].mean(), 0.1) // 2, 4)
+    affordable = _CHEAP_DRAW // max(steps * work * len(chains.seeds), 1)
+    chains.thin = max(chains.thin, int(min(chains.thin * margin, affordable)))
 
 
-def warm_up(worth: float) -> Sequence[Stage]:
-    windows = (functools.partial(_window, rounds) for rounds in (5, 9, 18))
+def warm_up(worth: float, lengths: tuple[int, ...] = (5, 9, 18)) -> Sequence[Stage]:
+    windows = (functools.partial(_window, rounds) for rounds in lengths)
     return [_begin, _settle, *windows, functools.partial(_finish, worth)]

@@ -31,7 +31,7 @@ class Sampler(eqx.Module):
 
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, dict[str, Scalar]]:
-        """Move one chain of one series, and report on the move."""
+        """Move one chain of one series, and report on it. Names with `_` are for warm-up alone."""
 
     @abc.abstractmethod
     def draw(self, key: PRNGKeyArray, state: Any) -> Draw: ...

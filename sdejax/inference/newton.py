@@ -4,7 +4,7 @@ Units are independent given the common parameters, so the Hessian is a block arr
 formed whole. All of this runs on the host and broadcasts over leading axes.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,16 +71,19 @@ def differences(
     point: Point,
     base: tuple[np.ndarray, ...],
     step: Point,
+    held: Collection[int] = (),
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Jacobians of `function`'s results in the common parameters, and in each unit's own effects.
 
     One evaluation moves the same effect of every unit, so p + q evaluations are enough. A result
-    that is not by unit has no use in the second list.
+    that is not by unit has no use in the second list. The `held` common parameters get zeros.
     """
 
     def columns(part: int) -> list[np.ndarray]:
         values, slopes = point[part], [np.zeros((*b.shape, point[part].shape[-1])) for b in base]
         for j in range(values.shape[-1]):
+            if part == 0 and j in held:
+                continue
             moved = values.copy()
             moved[..., j] += step[part][..., j]
             change = (moved - values)[..., j].astype(float)

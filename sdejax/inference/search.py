@@ -92,20 +92,33 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         totals = np.nan_to_num(np.concatenate([totals, total], axis=1), nan=-np.inf, neginf=-np.inf)
         order = np.argsort(-totals, axis=1, kind="stable")[:, :starts]
         best, totals = pick((found, totals), order)
-        if attempt >= 5 and np.isfinite(totals[:, 0]).all():
+        if (
+            attempt >= (5 if batch.padding else max(5, 32 // starts))
+            and np.isfinite(totals[:, 0]).all()
+        ):
             break
     assert best is not None and central is not None
     return ascent(best, feedback=1.0), central
 
 
+def _coefficients(batch: Batch) -> tuple[int, ...]:
+    """The formulas' terms wait for the rest, or they would drive single units to a boundary."""
+    terms = [slot for slot in batch.structure.slots if slot.formula is not None]
+    return tuple(i for slot in terms for i in range(slot.first, slot.first + slot.size))
+
+
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:
     with np.errstate(all="ignore"):  # starts that have density zero are carried along
         search, central = _begin(batch, approximation)
+        search.held = _coefficients(batch)
         if approximation.has_reference:
             feedback = np.roll([0.0, 1.0, 0.5, 1.0], -bool(batch.init))
             search.feedback = np.resize(feedback, search.feedback.shape[1]) + 0 * search.feedback
             climb(search, 25, 0.5, moving=False)
             search.feedback = np.ones_like(search.feedback)
+        if search.held:
+            climb(search, _MAX_ROUNDS, 0.5, moving=True)
+            search.held = ()
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         mode = summarise(search, summit)
     for series in np.flatnonzero(np.isinf(summit.here.total.max(1))).tolist():

@@ -34,6 +34,7 @@ class SplitHMCInfo(NamedTuple):
     is_accepted: Bool[Array, ""]
     is_divergent: Bool[Array, ""]  # the energy grew by over 1000
     is_undefined: Bool[Array, ""]  # the proposal has density zero
+    has_strayed: Bool[Array, ""]  # some point of the trajectory has
 
 
 def init(position: PyTree, loglikelihood_fn: Callable, has_aux: bool = False) -> SplitHMCState:
@@ -59,15 +60,18 @@ def build_kernel(has_aux: bool = False) -> Callable:
         cos, sin = jnp.cos(step_size), jnp.sin(step_size)
         half_kick = jnp.tan(step_size / 2)  # in place of step / 2, it makes a constant force exact
 
-        def leap(_: Any, carry: tuple[SplitHMCState, Array]) -> tuple[SplitHMCState, Array]:
-            state, velocity = carry
+        def leap(_: Any, carry: tuple) -> tuple[SplitHMCState, Array, Array]:
+            state, velocity, strayed = carry
             position = ravel_pytree(state.position)[0]
             velocity += half_kick * ravel_pytree(state.gradient)[0]
             state = init(unravel(cos * position + sin * velocity), loglikelihood_fn, has_aux)
             velocity = cos * velocity - sin * position
-            return state, velocity + half_kick * ravel_pytree(state.gradient)[0]
+            velocity += half_kick * ravel_pytree(state.gradient)[0]
+            return state, velocity, strayed | ~jnp.isfinite(state.loglikelihood)
 
-        proposal, velocity = jax.lax.fori_loop(0, num_steps, leap, (state, momentum))
+        proposal, velocity, strayed = jax.lax.fori_loop(
+            0, num_steps, leap, (state, momentum, False)
+        )
         end = ravel_pytree(proposal.position)[0]
         spent = 0.5 * jnp.sum((end**2 + velocity**2) - (start**2 + momentum**2))
         gain = proposal.loglikelihood - state.loglikelihood - spent
@@ -75,7 +79,7 @@ def build_kernel(has_aux: bool = False) -> Callable:
             accept_key, proposal.loglikelihood - spent, state.loglikelihood
         )
         defined = jnp.isfinite(proposal.loglikelihood)
-        info = SplitHMCInfo(rate, accept, defined & ~(gain > -1000), ~defined)
+        info = SplitHMCInfo(rate, accept, defined & ~(gain > -1000), ~defined, strayed)
         return select(accept, proposal, state), info
 
     return kernel

@@ -171,8 +171,12 @@ class GuidedLikelihood(eqx.Module):
 
         def one(lane: Lane) -> tuple[Array, Array]:
             guide = lane.guide(feedback)
-            value = guide.log_constant + guide.initial.log_value(lane.start - lane.steps.before[0])
-            value += lane.log_observations(lane.steps.after).sum()
+            ahead = guide.initial.log_value(lane.start - lane.steps.before[0])
+            value = guide.log_constant + ahead + lane.log_observations(lane.steps.after).sum()
+            # Under unstable dynamics the terms are huge, and a search would climb their rounding.
+            rounding = jnp.finfo(value.dtype).eps * (jnp.abs(guide.log_constant) + jnp.abs(ahead))
+            sound = (rounding < 1 + 0.1 * jnp.abs(value)) & (value < 100 * lane.observed.seen.size)
+            value = jnp.where(sound, value, -jnp.inf)
             lane, guide = _without_gradient((lane, guide))
 
             def moved() -> Array:

@@ -23,7 +23,7 @@ _LOCATION_SCALE = (
 
 
 def transform_of(law: dist.Distribution) -> Transform:
-    return biject_to(law.support)
+    return getattr(law, "own_transform", None) or biject_to(law.support)
 
 
 def free_shape(law: dist.Distribution) -> tuple[int, ...]:
@@ -34,7 +34,7 @@ def is_unbounded(law: dist.Distribution) -> bool:
     support = law.support
     while isinstance(support, constraints.independent):
         support = support.base_constraint
-    return isinstance(support, type(constraints.real))
+    return isinstance(support, type(constraints.real)) and not hasattr(law, "own_transform")
 
 
 def constrain(law: dist.Distribution, free: Float[Array, " n"]) -> tuple[Array, Scalar, Scalar]:
@@ -89,7 +89,7 @@ def _typical(law: Any) -> tuple[Array, Array]:
 def location_and_scale(law: dist.Distribution) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """A rough normal stand-in for the law on the unconstrained scale; N(0, 1) if none is known."""
     shape, inner = free_shape(law), _inner(law)
-    if type(inner) in _LOCATION_SCALE:
+    if type(inner) in _LOCATION_SCALE and not hasattr(law, "own_transform"):
         centre, spread = inner.loc, inner.scale
     elif shape == law.shape():
         typical = [jnp.broadcast_to(part, shape) for part in _typical(law)]

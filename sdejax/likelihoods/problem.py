@@ -251,7 +251,7 @@ class Problem(eqx.Module):
 
 def finite_or_zero_density(log_density: Array) -> Array:
     """The boundary rule: whatever went wrong, the density is zero."""
-    return jnp.where(jnp.isfinite(log_density), log_density, -jnp.inf)
+    return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
 
 
 def prepared(model: Model) -> Model:

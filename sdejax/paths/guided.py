@@ -225,7 +225,9 @@ def guided_path(
         inside = step.forcing.drive(sde).in_domain(step.time, step.forcing.jump(x))
         x = mean + root @ noise
         x = x if constraints is None else _snapped(x, constraints)
-        return x, (x, jnp.where(inside, log_weight - 0.5 * noise @ noise, -jnp.inf), jacobian)
+        # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.
+        log_weight += jnp.where(inside, 0.0, -jnp.inf)
+        return x, (x, log_weight - 0.5 * noise @ noise, jacobian)
 
     end, (path, log_weights, jacobians) = _scan(
         advance, start, (steps, guide.evidence, innovations), exact, recompute=True

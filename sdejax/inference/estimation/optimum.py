@@ -57,7 +57,7 @@ class Optimum:
             jac=lambda white: -self._slope(function, white),
             method="BFGS",
             callback=lambda white: trace.append(start + axes @ white),
-            options={"gtol": 3e-3 if is_double() else 0.05, "maxiter": 60},
+            options={"gtol": 0.01 if is_double() else 0.05, "maxiter": 60},
         )
         return start + axes @ found.x, -found.fun, trace
 

@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from ..._numerics.runtime import OLD_JAX
+from ..._numerics.unroll import fenced
 from ...likelihoods.guided import GuidedLikelihood, Reference
 from ...likelihoods.problem import Point, Problem
 from .. import hamiltonian
@@ -17,13 +20,17 @@ from ..search import Mode, find_mode
 class GuidedSampler(hamiltonian.Hamiltonian):
     likelihood: GuidedLikelihood
     reference: Reference
+    is_narrow: bool = eqx.field(
+        static=True
+    )  # whether the chains are all there is to vectorise over
 
     @property
     def problem(self) -> Problem:
         return self.likelihood.problem
 
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
-        weights, states = self.likelihood.log_weights(point, innovations, self.reference)
+        with fenced(self.is_narrow and not OLD_JAX):  # old versions drop the fences too early
+            weights, states = self.likelihood.log_weights(point, innovations, self.reference)
         return weights.sum(), states
 
     def states(self, key: PRNGKeyArray, point: Point, kept: Any) -> Float[Array, "nodes d"]:
@@ -33,8 +40,13 @@ class GuidedSampler(hamiltonian.Hamiltonian):
 def guided_sampler(batch: Batch) -> tuple[GuidedSampler, Mode]:
     likelihood = batch.guided()
     mode = find_mode(batch, likelihood)
+    lanes = len(batch) * sum(shape[0] for shape in likelihood.innovation_shapes)
+    narrow = lanes == 1 and len(batch.model.states) <= 3
     return GuidedSampler(
-        likelihood=likelihood, reference=mode.reference, **hamiltonian.first_tuning(mode)
+        likelihood=likelihood,
+        reference=mode.reference,
+        is_narrow=narrow,
+        **hamiltonian.first_tuning(mode),
     ), mode
 
 

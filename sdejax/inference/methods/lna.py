@@ -185,7 +185,7 @@ class LNAA(Method):
         return _start(LNASampler, batch, likelihood, find_mode(batch, likelihood), chains)
 
     def warm_up(self) -> Sequence[Stage]:
-        return hamiltonian.warm_up(worth=0.15)
+        return hamiltonian.warm_up(worth=0.15, lengths=(4, 12))
 
 
 class LNAM(LNAA):
