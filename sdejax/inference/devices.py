@@ -37,7 +37,7 @@ def thread_count() -> int:
 
 
 def side_by_side(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
-    """`map`, with a whole job on each core of a CPU, so that their work on the host overlaps too."""
+    """`map`, with a whole job on each core of a CPU, so that their host work overlaps too."""
     if (workers := thread_count()) == 1:
         yield from map(function, jobs)
         return
