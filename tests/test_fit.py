@@ -1,6 +1,7 @@
 """One fit of the linear model, and all that can be done with it."""
 
 import json
+import shutil
 import subprocess
 import sys
 import time
@@ -130,6 +131,20 @@ def test_a_saved_fit_opens_whole_and_predicts(fit, tmp_path):
         bare.predict()
     with pytest.raises(ValueError, match="not the one that was fitted"):
         sj.load(tmp_path / "fit.nc", linear.model(sigma=1.0)).predict()
+
+
+def test_files_of_format_version_1_open_whole(fit, tmp_path):
+    stored = Path(__file__).parent / "data" / "stored"
+    for kind in ("fit", "estimate", "fits"):
+        expected = pd.read_csv(stored / f"{kind}-1.csv")
+        found = sj.load(stored / f"{kind}-1.nc").summary().select_dtypes(float)
+        np.testing.assert_allclose(found, expected[found.columns])
+    old = sj.load(stored / "fit-1.nc", linear.model())
+    assert old.predict([1.4, 5.9], draws=1000)["position"].notna().all()
+    path = shutil.copy(stored / "checkpoint-1.npz", tmp_path)
+    resumed = sj.fit(linear.model(), linear.TABLE, draws=2000, checkpoint=path, **OPTIONS)
+    xr.testing.assert_equal(resumed.posterior.isel(draw=slice(10)), old.posterior)
+    linear.assert_exact(resumed.posterior)
 
 
 def test_residuals_are_the_kalman_filters(fit):

@@ -45,6 +45,7 @@ class Interval(eqx.Module):
 
     @property
     def innovation_shape(self) -> tuple[int, int]:
+        """Of the standard normal draws that make one path."""
         return self.substeps - self.is_known, len(self.start)
 
     @property

@@ -1,9 +1,10 @@
 """Markov kernels in the style of blackjax. Each sees functions, and never a `Model`.
 
-Every module has `init`, `build_kernel` and `as_top_level_api`, and runs under
-`blackjax.util.run_inference_algorithm`.
+`particle_filter` makes the estimates that `pseudo_marginal` needs. Every module has `init`,
+`build_kernel` and `as_top_level_api`, and runs under `blackjax.util.run_inference_algorithm`.
 """
 
+from ..likelihoods.particles import Noise, particle_filter
 from . import (
     acpmmh,
     conjugate,
@@ -15,6 +16,8 @@ from . import (
 )
 
 __all__ = [
+    "Noise",
+    "particle_filter",
     "acpmmh",
     "conjugate",
     "crank_nicolson",

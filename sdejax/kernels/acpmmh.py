@@ -22,6 +22,8 @@ from .._numerics.runtime import select
 from . import crank_nicolson, pseudo_marginal
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
+__all__ = ["AugmentedInfo", "AugmentedState", "Target", "as_top_level_api", "build_kernel", "init"]
+
 
 class Target(NamedTuple):
     """A posterior over parameters and n states. Interval j is the one that ends at state j."""

@@ -20,6 +20,17 @@ from .._numerics import linalg
 from .._numerics.runtime import select
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
+__all__ = [
+    "ConjugateState",
+    "GAMMA",
+    "GAMMA_PRECISION",
+    "NORMAL",
+    "POSITIVE_NORMAL",
+    "as_top_level_api",
+    "build_kernel",
+    "init",
+]
+
 # The position f is unconstrained. The families say what is normal, or gamma:
 NORMAL = 0  # f
 POSITIVE_NORMAL = 1  # exp(f), truncated at zero

@@ -15,6 +15,8 @@ from .._numerics.random import normal
 from .._numerics.runtime import select
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
+__all__ = ["CrankNicolsonState", "as_top_level_api", "build_kernel", "init"]
+
 
 class CrankNicolsonState(NamedTuple):
     position: PyTree

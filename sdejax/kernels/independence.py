@@ -14,6 +14,8 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 from .._numerics.runtime import select
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
+__all__ = ["IndependenceState", "as_top_level_api", "build_kernel", "init", "run_block"]
+
 
 class IndependenceState(NamedTuple):
     position: PyTree

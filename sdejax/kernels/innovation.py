@@ -18,6 +18,8 @@ from . import crank_nicolson
 from ._common import SamplingAlgorithm, sampling_algorithm
 from .acpmmh import AugmentedInfo, AugmentedState, Target, init, sweep_states, walk_parameters
 
+__all__ = ["Lead", "as_top_level_api", "build_kernel", "init"]
+
 
 class Lead(NamedTuple):
     """The proposal for the first interval of each block. `index` holds the intervals in question.

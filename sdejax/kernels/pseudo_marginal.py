@@ -18,6 +18,8 @@ from .._numerics.runtime import select
 from . import crank_nicolson
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
+__all__ = ["PseudoMarginalState", "as_top_level_api", "build_kernel", "init"]
+
 
 class PseudoMarginalState(NamedTuple):
     position: Float[Array, "*blocks p"]

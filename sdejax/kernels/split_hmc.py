@@ -21,6 +21,8 @@ from .._numerics.random import normal
 from .._numerics.runtime import select
 from ._common import SamplingAlgorithm, metropolis, sampling_algorithm
 
+__all__ = ["SplitHMCInfo", "SplitHMCState", "as_top_level_api", "build_kernel", "init"]
+
 
 class SplitHMCState(NamedTuple):
     position: PyTree

@@ -27,6 +27,7 @@ class Filtered(NamedTuple):
 
     @property
     def log_likelihood(self) -> Scalar:
+        """Of all the observations."""
         return self.log_densities.sum()
 
 

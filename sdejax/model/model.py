@@ -27,7 +27,7 @@ class Model(eqx.Module):
         correlate: Maps a tuple of names of normal or log-normal random effects to their
             correlation: a matrix such as `dist.LKJ(n)`, or for two effects a number or its prior.
         doses: Maps columns of amounts to a `Dose`.
-        accumulate: States that count from zero again after each row of the table.
+        accumulate: States that count from zero again each time that they are observed.
     """
 
     sde: SDE

@@ -49,6 +49,7 @@ class Law(eqx.Module):
     allowed: ClassVar[str] = "in the law's support"
 
     def distribution(self, value: Scalar) -> dist.Distribution:
+        """The column's law, given the value of `of`."""
         raise NotImplementedError(f"`{type(self).__name__}` needs a `distribution(value)` method.")
 
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:

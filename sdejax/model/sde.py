@@ -30,7 +30,8 @@ class SDE(eqx.Module):
         states: ClassVar[Any]
 
     @abc.abstractmethod
-    def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]: ...
+    def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The mean of dX per unit of time."""
 
     def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
         """A root of the covariance, with one column for each of k independent noises."""
@@ -63,6 +64,7 @@ class SDE(eqx.Module):
         return None
 
     def inverse_lamperti(self, y: Scalar) -> Scalar | None:
+        """The inverse of `lamperti`."""
         return None
 
 

@@ -97,6 +97,7 @@ class Result:
 
     @property
     def method(self) -> str:
+        """The name of the method that made it."""
         return self._details["method"]
 
     @property

@@ -216,7 +216,7 @@ class Gibbs(Method):
 
     Args:
         bridge: How paths are renewed. "brownian" proposes Brownian bridges on the Lamperti scale,
-            and is the fastest; "bs" is the exact Bladt-Sørensen bridge, which suits long intervals;
+            and is the fastest; "bs" is the exact Bladt-Sørensen bridge, which needs a finer grid;
             "bs-approximate" is the paper's own choice, and is biased.
     """
 
