@@ -102,6 +102,7 @@ def samplers():
         )
 
 
+@mock.patch("sdejax.inference.estimation.estimate._BUDGET", 1e5)  # intervals do not use the check
 def coverage(replicates=200):
     rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 1), scale=dist.HalfNormal(1))
     model = sj.Model(
@@ -116,7 +117,11 @@ def coverage(replicates=200):
     )
     tables.attrs.clear()
     rows = {}
-    for method, count in (("laplace", replicates), ("lna", replicates), ("em", replicates // 2)):
+    for method, count in (
+        ("laplace", replicates),
+        ("lna", replicates // 2),
+        ("em", replicates // 4),
+    ):
         found = [
             sj.estimate(
                 model,

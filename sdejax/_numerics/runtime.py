@@ -91,6 +91,10 @@ lane_sharding: contextvars.ContextVar[Any] = contextvars.ContextVar("lane_shardi
 """Set while a program is traced whose units are to be shared among devices."""
 
 
+is_wide = contextvars.ContextVar("is_wide", default=False)
+"""Set while many series are fitted side by side."""
+
+
 def across_devices(lanes: Any) -> Any:
     """Mark the leading axis of these arrays as the one to share among devices, if any is."""
     if (sharding := lane_sharding.get()) is None:
@@ -119,7 +123,9 @@ def timed(timings: dict[str, float], name: str) -> Iterator[None]:
 
 
 @functools.lru_cache(maxsize=64)
-def _executable(function: Any, structure: Any, static: tuple, shapes: tuple, double: bool) -> Any:
+def _executable(
+    function: Any, structure: Any, static: tuple, shapes: tuple, double: bool, wide: bool
+) -> Any:
     def flat(*arrays: Any) -> Any:
         supply = iter(arrays)
         leaves = [next(supply) if leaf is None else leaf for leaf in static]
@@ -127,8 +133,8 @@ def _executable(function: Any, structure: Any, static: tuple, shapes: tuple, dou
 
     started = time.perf_counter()
     flat.__name__ = function.__name__
-    # Library calls for small sums cost more than the sums, and split a loop into many kernels.
-    options: Any = {"xla_cpu_experimental_ynn_fusion_type": ""}
+    # Library calls for sums split a loop into many kernels, which only a wide batch gains from.
+    options: Any = {} if wide else {"xla_cpu_experimental_ynn_fusion_type": ""}
     if OLD_JAX:  # the older code generator takes half the time on many small kernels
         options["xla_cpu_use_fusion_emitters"] = False
     inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
@@ -152,7 +158,7 @@ def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     )
     double = is_double()
     with _compiling:  # or threads would each compile the same program
-        executable = _executable(function, structure, static, shapes, double)
+        executable = _executable(function, structure, static, shapes, double, is_wide.get())
 
     def run(fetch: Callable[[jax.Array], Any] = np.asarray) -> Any:
         with jax.enable_x64(double):

@@ -28,6 +28,10 @@ class Record(NamedTuple):
     statistics: dict[str, Any]  # averaged over the moves since the draw before
 
 
+def _swapped(tree: Any) -> Any:
+    return jax.tree.map(lambda part: jnp.swapaxes(part, 0, 1), tree)
+
+
 def _advance(
     capacity: int,
     first: Array,
@@ -37,14 +41,15 @@ def _advance(
     states: Any,
     seeds: Array,
 ) -> tuple[Any, Record]:
+    # Series go innermost, as they are the more numerous and so the better to vectorise over.
+    states, seeds = _swapped((states, seeds))
+
     def each_chain(function: Callable[..., Any], states: Any, iteration: Array) -> Any:
         # A key depends on the chain and the iteration alone, not on how the work is divided.
         def one(sampler: Sampler, state: Any, seed: Array) -> Any:
             return function(sampler, jr.fold_in(key_from(seed), iteration), state)
 
-        return vmap(lambda own, *rest: vmap(lambda *chain: one(own, *chain))(*rest))(
-            sampler, states, seeds
-        )
+        return vmap(lambda *chain: vmap(one)(sampler, *chain))(states, seeds)
 
     @jax.jit  # so that it is traced once, for its shapes and for the loop
     def move(states: Any, iteration: Array) -> tuple[Any, dict[str, Array]]:
@@ -80,7 +85,7 @@ def _advance(
 
     empty = zeros(Record._make((*look.eval_shape(states, first), statistics)), capacity)
     states, records = jax.lax.fori_loop(jnp.zeros_like(count), count, keep, (states, empty))
-    return states, jax.tree.map(lambda part: jnp.moveaxis(part, 0, 2), records)
+    return _swapped(states), jax.tree.map(lambda part: jnp.swapaxes(part, 0, 2), records)
 
 
 def joined(records: list[Any]) -> Any:

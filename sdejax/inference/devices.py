@@ -39,7 +39,7 @@ def thread_count() -> int:
 def side_by_side(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
     """`map`, with a whole job on each core of a CPU, so that their host work overlaps too."""
     if (workers := thread_count()) == 1:
-        yield from map(function, jobs)
+        yield from (contextvars.copy_context().run(function, job) for job in jobs)
         return
     double, running = is_double(), collections.deque()
 

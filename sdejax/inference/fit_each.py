@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.runtime import float_type, timed, working_precision
+from .._numerics.runtime import float_type, is_wide, timed, working_precision
 from ..data.dataset import Dataset, build_dataset, check_initial
 from ..data.rows import Layout, Rows, identify, read_rows
 from ..likelihoods.guided import Padding
@@ -24,9 +24,9 @@ from .fit import check_counts, check_model
 from .method import Method
 from .registry import method_named
 
-_MOST_SERIES = 192  # in a block
+_MOST_SERIES = 256  # in a block
 _MOST_STEPS = 2e5  # of path, in a block
-_EFFORTS = (1, 3, 9)  # how much longer each pass runs the series that still need it
+_EFFORTS = (1, 3, 6)  # how much longer each pass runs the series that still need it
 
 
 def fit_each(
@@ -191,6 +191,7 @@ def _passes(
 
     def fit_block(attempt: int, waiting: np.ndarray, begin: int) -> tuple[np.ndarray, driver.Run]:
         block = waiting[begin : begin + size]
+        is_wide.set(size >= 32)
         stacked = [datasets[series].padded(nodes, replicates) for series in block]
         stacked += [stacked[i % len(block)] for i in range(size - len(block))]  # to keep the shapes
         seed = first.seed * len(_EFFORTS) + attempt

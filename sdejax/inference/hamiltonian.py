@@ -249,10 +249,10 @@ def _finish(worth: float, chains: Chains) -> None:
     record = _run_adapting(chains, 12, 0.15)
     chains.choose_thinning(record, worth, most=12)
     # Many steps or rejections mean corners that so short a pilot may have missed. Where draws are
-    # cheap, allow for that.
+    # cheap, allow for that. A batch runs its slow series again instead.
     steps, work = int(chains.sampler.num_steps.max()), chains.sampler.likelihood.work
     margin = min(steps / max(record.statistics["acceptance_rate"].mean(), 0.1) // 2, 4)
-    affordable = _CHEAP_DRAW // max(steps * work * len(chains.seeds), 1)
+    affordable = _CHEAP_DRAW // max(steps * work, 1) * (len(chains.seeds) == 1)
     chains.thin = max(chains.thin, int(min(chains.thin * margin, affordable)))
 
 
