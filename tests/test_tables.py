@@ -92,6 +92,8 @@ def test_dates_need_a_time_unit_and_one_reading(frame):
     assert read(dated, time_unit="week") == EXPECTED
     with pytest.raises(ValueError, match="time_unit="):
         read(dated)
+    with pytest.raises(ValueError, match="serial dates"):
+        read(frame.assign(time=45304 + frame["time"]), time_unit="week")
     with pytest.raises(ValueError, match="day-month or month-day"):
         read(dated[:2], time_unit="week")
 

@@ -49,7 +49,7 @@ def _sqrt_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Arr
 
 
 def _is_small(aval: Any, limit: int) -> bool:
-    plain = hasattr(aval, "dtype") and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    plain = hasattr(aval, "dtype") and not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)  # pyright: ignore[reportPrivateImportUsage]
     return plain and 0 < math.prod(aval.shape) <= limit
 
 
@@ -83,7 +83,7 @@ def _is_boxed(value: Any) -> bool:
 def _as_entries(value: Any, aval: Any) -> Entries:
     if _is_boxed(value):
         return value
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
         return _boxed(_split(value, len(aval.shape)), aval.shape)
     return _boxed(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
 

@@ -155,6 +155,11 @@ def _times(
     dates = _as_dates(column)
     if dates is None and not pd.api.types.is_timedelta64_dtype(column):
         time = _numbers(column, faults)
+        if layout.time_unit and ((time > 2e4) & (time < 8e4)).all():
+            raise ValueError(
+                f"{layout.time!r} holds numbers such as {time[0]:g}, which may be a spreadsheet's "
+                "serial dates. Save them as dates or, if they are times, leave `time_unit` out."
+            )
     else:
         if dates is not None:
             dated = t0 is not None and not isinstance(t0, int | float)

@@ -65,7 +65,7 @@ class _Driven(SDE):
     forcing: Forcing
 
     @property
-    def states(self) -> tuple[str, ...]:
+    def states(self) -> tuple[str, ...]:  # pyright: ignore[reportIncompatibleVariableOverride]
         return self.sde.states
 
     def _at(self, t: ScalarLike) -> SDE:

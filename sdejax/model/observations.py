@@ -54,7 +54,7 @@ class Law(eqx.Module):
 
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:
         law = self.distribution(value)
-        valid = law.support(y)
+        valid = law.support(y)  # pyright: ignore[reportOptionalCall]
         for name, constraint in law.arg_constraints.items():
             if name in vars(law) and not dist.constraints.is_dependent(constraint):
                 valid &= constraint(getattr(law, name))

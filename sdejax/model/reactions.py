@@ -61,7 +61,7 @@ class Reactions(SDE):
         if not hazards and (unused := set(rates) - set(reactions)):
             raise ValueError(f"`rates` names {sorted(unused)}, which no reaction uses.")
         self.rates, self.names = dict(rates), tuple(reactions)
-        self.states = tuple(states or species)
+        self.states = tuple(states or species)  # pyright: ignore[reportIncompatibleVariableOverride]
         self.consumed, self.produced = (
             tuple(tuple(pair[side].get(name, 0) for name in self.states) for pair in sides)
             for side in (0, 1)

@@ -83,7 +83,7 @@ class _CappedLogNormal(dist.TransformedDistribution):
 
     @property
     def support(self) -> Any:
-        return dist.constraints.interval(0.0, jnp.exp(self.base_dist.high))
+        return dist.constraints.interval(0.0, jnp.exp(self.base_dist.high))  # pyright: ignore[reportAttributeAccessIssue]
 
 
 def logistic_growth(

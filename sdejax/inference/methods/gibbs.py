@@ -32,7 +32,7 @@ from ..batch import Batch
 from ..conditionals import PATH, Conditionals, choose_conditionals, draw_wisharts, roles
 from ..method import Method, Stage, Start
 from ..search import Mode
-from .augmented import NodeSampler, NodeState, check_exact_columns, prepare
+from .nodes import NodeSampler, NodeState, check_exact_columns, prepare
 
 _BRIDGES = {"brownian": None, "bs": BladtSorensen(), "bs-approximate": BladtSorensen(exact=False)}
 
@@ -229,7 +229,7 @@ class Gibbs(Method):
         return self.bridge if isinstance(self.bridge, BladtSorensen) else _BRIDGES[self.bridge]
 
     @property
-    def approximation(self) -> str | None:
+    def approximation(self) -> str | None:  # pyright: ignore[reportIncompatibleVariableOverride]
         return (
             None
             if self._move is None or self._move.exact
