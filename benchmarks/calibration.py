@@ -17,7 +17,7 @@ from . import cases
 from .measure import main, show
 
 SAMPLERS = ("hmc", "pmmh", "cpmmh", "acpmmh", "innovation")
-_KEPT = 39  # draws that a rank is taken among, so far apart that they are as good as independent
+_KEPT = 19  # draws that a rank is taken among, so far apart that they are as good as independent
 
 
 def hidden_predator():
@@ -34,6 +34,7 @@ def mixed_growth():
     return sj.Model(sde, {"y": law}, {"size": 0.2}, t0=0), design
 
 
+@mock.patch("sdejax.inference.fit_each._EFFORTS", (1,))  # a second try would select on the draws
 def ranks(case, method, replicates=200):
     """The rank of each true value among its posterior's draws."""
     (model, design), substeps = case(), 8 if method == "gibbs" else 3
@@ -50,8 +51,7 @@ def ranks(case, method, replicates=200):
             unit=design.get("unit"),
             method=method,
             substeps=substeps,
-            draws=250,
-            ess=80,
+            draws=100,
             keep="all",
             progress=False,
         )
@@ -59,7 +59,7 @@ def ranks(case, method, replicates=200):
         state: table[f"{state}.latent"].to_numpy().reshape(replicates, -1) for state in model.states
     }
     drawn = {
-        name: np.concatenate(fits.posterior[name].to_numpy())[:: 1000 // _KEPT][:_KEPT]
+        name: np.concatenate(fits.posterior[name].to_numpy())[:: 400 // _KEPT][:_KEPT]
         for name in truth
     }
     for values in (truth, drawn):
@@ -93,7 +93,10 @@ def without_the_priors_jacobian():
 
 def samplers():
     for case, methods in ((hidden_predator, SAMPLERS), (mixed_growth, (*SAMPLERS, "gibbs"))):
-        table = {method: p_values(ranks(case, method)) for method in methods}
+        table = {}
+        for method in methods:
+            table[method] = p_values(ranks(case, method))
+            print(f"{method}: the least p-value is {table[method].min():.3g}", flush=True)
         with without_the_priors_jacobian():
             table["hmc, broken"] = p_values(ranks(case, "hmc"))
         show(

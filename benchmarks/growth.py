@@ -153,7 +153,11 @@ def table_2():
 
 def _screen(copies):
     table = cases.yeast()
-    table = pd.concat([table.assign(culture=table["culture"] + f"/{i}") for i in range(copies)])
+    if copies < 1:
+        table = table[table["culture"].isin(table["culture"].unique()[:: round(1 / copies)])]
+    table = pd.concat(
+        [table.assign(culture=table["culture"] + f"/{i}") for i in range(int(max(copies, 1)))]
+    )
     fits = sj.fit_each(
         logistic_growth(), table, by="culture", method="lnaa", keep="summary", progress=False
     )
@@ -165,6 +169,10 @@ def screen(copies=1):
         return print("SDEJAX_DATA has no yeast screen")
     row, seconds, peak = isolated(_screen, copies, cores=2)
     show("The screen, from a cold start", [row | {"seconds": seconds, "GB": peak}])
+
+
+def tenth_of_the_screen():
+    screen(0.1)
 
 
 def tenfold_screen():
@@ -198,4 +206,4 @@ def plate():
 
 
 if __name__ == "__main__":
-    main(figure_1, table_1, table_2, screen, tenfold_screen, plate)
+    main(figure_1, table_1, table_2, screen, tenth_of_the_screen, tenfold_screen, plate)

@@ -9,7 +9,7 @@ import sdejax as sj
 from . import cases
 from .measure import isolated, least_ess, main, show, speed
 
-METHODS = ("hmc", "innovation", "lna")
+OTHERS = ("innovation", "lna")
 
 
 def _moments(fit, names):
@@ -17,7 +17,7 @@ def _moments(fit, names):
 
 
 def _aphids(method):
-    options = {"ess": 1000} if method == "hmc" else {"draws": 400}
+    options = {"ess": 1000} if method == "hmc" else {"draws": 150}
     fit = sj.fit(
         cases.aphid_model(),
         cases.outside("aphids.csv"),
@@ -31,16 +31,26 @@ def _aphids(method):
     return {"method": method, **_moments(fit, names), "ESS": least_ess(fit), **fit.timings}
 
 
-def aphids():
+def aphids(methods=("hmc",)):
     if cases.outside("aphids.csv") is None:
         return print("SDEJAX_DATA has no aphids.csv")
-    for method in METHODS:
+    for method in methods:
         row, seconds, peak = isolated(_aphids, method, cores=2)
         show("Aphids, from a cold start", [row | {"seconds": seconds, "GB": peak}])
 
 
+def aphids_otherwise():
+    aphids(OTHERS)
+
+
 def _orange(method):
-    fit = sj.fit(*cases.orange_study(), unit="unit", method=method, draws=500, progress=False)
+    fit = sj.fit(
+        *cases.orange_study(),
+        unit="unit",
+        method=method,
+        draws=500 if method == "hmc" else 150,
+        progress=False,
+    )
     return {
         "method": method,
         **_moments(fit, cases.ORANGE_TRUTH),
@@ -49,11 +59,15 @@ def _orange(method):
     }
 
 
-def orange_trees():
+def orange_trees(methods=("hmc",)):
     show(
         f"100 simulated trees, one core. Truth: {cases.ORANGE_TRUTH}",
-        [isolated(_orange, m)[0] for m in METHODS],
+        [isolated(_orange, m)[0] for m in methods],
     )
+
+
+def orange_trees_otherwise():
+    orange_trees(OTHERS)
 
 
 def simulated_aphids():
@@ -77,4 +91,4 @@ def simulated_aphids():
 
 
 if __name__ == "__main__":
-    main(aphids, orange_trees, simulated_aphids)
+    main(aphids, aphids_otherwise, orange_trees, orange_trees_otherwise, simulated_aphids)

@@ -24,7 +24,7 @@ def _example(build, levels):
     for level in levels:
         model, table = build(level)
         for name, method in SAMPLERS.items():
-            fit = timed_fit(model, table, 4.0, method=method, substeps=5)
+            fit = timed_fit(model, table, 2.0, method=method, substeps=5)
             rows.append(
                 {
                     "level": level,

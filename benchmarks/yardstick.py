@@ -7,15 +7,21 @@ import tempfile
 import time
 
 import jax
+import numpy as np
 
 import sdejax as sj
+from sdejax.results.diagnostics import ess_bulk
 
 from . import cases
 from .measure import c_yardstick, isolated, least_ess, main, show, speed, timed_fit
 
 
 def _speed(method, **options):
-    return speed(timed_fit(*cases.lotka_volterra(10), method=method, substeps=5, **options))
+    fit = timed_fit(*cases.lotka_volterra(10), method=method, substeps=5, **options)
+    # Draws that alternate about the mean flatter the usual figure, so spreads get one too.
+    draws = np.concatenate([np.atleast_3d(values) for values in fit.posterior.values()], axis=-1)
+    squares = np.moveaxis(draws - draws.mean((0, 1)), -1, 0)[draws.std((0, 1)) > 0] ** 2
+    return speed(fit), ess_bulk(squares).min() / fit.timings["sampling"]
 
 
 def against_c():
@@ -24,17 +30,16 @@ def against_c():
     for method, cores, chains in (
         ("hmc", 1, 4),
         ("hmc", 2, 4),
-        ("hmc", 1, 8),
-        ("hmc", 2, 8),
         ("acpmmh", 1, 4),
     ):
-        rate, _, peak = isolated(_speed, method, cores=cores, chains=chains)
+        (rate, of_squares), _, peak = isolated(_speed, method, cores=cores, chains=chains)
         rows.append(
             {
                 "sampler": f"{method}, {chains} chains",
                 "cores": cores,
                 "ESS/s": rate,
                 "against C": rate * seconds / ess,
+                "of squares": of_squares,
                 "GB": peak,
             }
         )

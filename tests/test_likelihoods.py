@@ -1,5 +1,6 @@
 """Real tables and observations: each case's likelihood, against an answer found another way."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -8,10 +9,12 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
+from sdejax.inference.batch import single
+from sdejax.likelihoods import priors
 
 from . import linear, oracles
 from .checks import assert_mean, assert_normal_moments, assert_unbiased
-from .estimators import filter_log_estimates, guided_log_weights, lna_log_likelihood
+from .estimators import dataset_of, filter_log_estimates, guided_log_weights, lna_log_likelihood
 
 slow = pytest.mark.slow
 OSCILLATOR, START = linear.Oscillator(0.6, 0.8), {"x": 1.0, "v": 0.0}
@@ -299,3 +302,17 @@ def test_an_epidemic_from_one_case_keeps_its_population_and_gives_no_nan():
         np.exp(f(model, table, substeps=4)) for f in (guided_log_weights, filter_log_estimates)
     )
     assert_mean(guided[:2000] - filtered, 0)
+
+
+def test_the_map_for_a_positive_initial_state_keeps_its_prior(double):
+    model = sj.Model(
+        sj.models.BirthDeath(0.1, 0.2),
+        {"y": sj.obs.Normal("size", 1.0)},
+        {"size": dist.Normal(5.0, 3.0)},
+    )
+    law = single(model, dataset_of(model, {"time": [0], "y": [4]}), None, 0).model.initial["size"]
+    free = np.linspace(-8, 8, 4001)
+    values, densities, jacobians = jax.vmap(lambda z: priors.constrain(law, z))(free)
+    weights = np.exp(densities + jacobians) * (free[1] - free[0])
+    np.testing.assert_allclose([weights @ values**power for power in range(3)], [1, 5, 34])
+    assert np.ptp(jacobians) > 1  # so the map is not the identity

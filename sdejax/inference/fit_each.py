@@ -189,7 +189,9 @@ def _passes(
     count = workers * int(np.ceil(len(datasets) / most / workers))
     size, waiting = int(np.ceil(len(datasets) / count)), np.array(list(datasets))
 
-    def fit_block(attempt: int, waiting: np.ndarray, begin: int) -> tuple[np.ndarray, driver.Run]:
+    def fit_block(
+        attempt: int, waiting: np.ndarray, size: int, begin: int
+    ) -> tuple[np.ndarray, driver.Run]:
         block = waiting[begin : begin + size]
         is_wide.set(size >= 32)
         stacked = [datasets[series].padded(nodes, replicates) for series in block]
@@ -209,7 +211,9 @@ def _passes(
         return block, run
 
     for attempt in range(len(_EFFORTS)):
-        one = functools.partial(fit_block, attempt, waiting)
+        if size >= 32 and len(waiting) <= size / 4:  # so few are worth a program of their own
+            size = max(size // 8, 4)
+        one = functools.partial(fit_block, attempt, waiting, size)
         for block, run in side_by_side(one, range(0, len(waiting), size)):
             yield block, run, attempt == len(_EFFORTS) - 1
         waiting = waiting[collection.doubtful[waiting]]
