@@ -104,6 +104,8 @@ def _assert_reference_rates(rows):
             start=start,
             end=row.end,
             duration=row.duration,
+            # The tolerance has only the reference's error in it, and a sticky chain has much.
+            iterations=2_000_000 if row.se > 0.01 else 100_000,
             constructs=[bridges.Lindstrom(row.gamma) if row.construct == "lb" else row.construct],
             observe=[sj.obs.Normal("N", row.sigma)] if row.sigma > 0 else None,
         )
