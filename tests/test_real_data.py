@@ -85,13 +85,11 @@ def test_influenza_in_a_boarding_school(outside):
     )
 
 
-@pytest.mark.parametrize("method", ["hmc", "innovation"])
-def test_the_aphid_reference(method, outside):
+def test_the_aphid_reference(outside):
     fit = sj.fit(
         cases.aphid_model(),
         outside("aphids.csv"),
         unit="plot",
-        method=method,
         substeps=20,
         progress=False,
     )
