@@ -58,8 +58,8 @@ def birth_death(noise):
 GENE_RATES = {"unbinding": 0.7, "transcription": 0.35, "dissociation": 0.9, "rna_decay": 0.3}
 
 
-def gene_network(rows=100):
-    sde = sj.models.GeneNetwork(*[dist.LogUniform(np.exp(-5), np.exp(5))] * 4)
+def gene_network(rows=100, prior=None):
+    sde = sj.models.GeneNetwork(*[prior or dist.LogUniform(np.exp(-5), np.exp(5))] * 4)
     errors = dict(zip(sde.states, (1, 1, 1, 0.5), strict=True))
     observe = {f"{state} seen": sj.obs.Normal(state, sd) for state, sd in errors.items()}
     model = sj.Model(sde, observe, dict(zip(sde.states, (8, 8, 8, 5), strict=True)), t0=0)
