@@ -92,7 +92,7 @@ class GammaPrecision(dist.TransformedDistribution):
     """
 
     arg_constraints: ClassVar[dict[str, Any]] = {}
-    support = dist.constraints.positive  # pyright: ignore[reportIncompatibleMethodOverride]
+    support: Any = dist.constraints.positive  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __init__(self, concentration: ArrayLike, rate: ArrayLike):
         super().__init__(dist.Gamma(concentration, rate), dist.transforms.PowerTransform(-0.5))
