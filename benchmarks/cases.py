@@ -44,7 +44,7 @@ def lotka_volterra(noise):
         observe, noise = {"prey": sj.obs.Normal("prey", dist.HalfNormal(10))}, 10
     else:
         observe = {state: sj.obs.Normal(state, noise) for state in start}
-    table = pd.read_csv(OWN_DATA / (f"lv_noise{noise}.csv" if noise else "lv_exact.csv"))
+    table = pd.read_csv(OWN_DATA / (f"lv_noise{noise:g}.csv" if noise else "lv_exact.csv"))
     return sj.Model(sde, observe, start, t0=0), table
 
 

@@ -38,11 +38,14 @@ def _example(build, levels):
 
 
 def birth_death():
-    show("Birth-death, by error s.d.", isolated(_example, cases.birth_death, (1, 5))[0])
+    show("Birth-death, by error s.d.", isolated(_example, cases.birth_death, (1.0, 5.0))[0])
 
 
 def lotka_volterra():
-    show("Lotka-Volterra, by error s.d.", isolated(_example, cases.lotka_volterra, (1, 5, 10))[0])
+    show(
+        "Lotka-Volterra, by error s.d.",
+        isolated(_example, cases.lotka_volterra, (1.0, 5.0, 10.0))[0],
+    )
 
 
 def gene_network():

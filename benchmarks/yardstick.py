@@ -30,6 +30,8 @@ def against_c():
     for method, cores, chains in (
         ("hmc", 1, 4),
         ("hmc", 2, 4),
+        ("hmc", 1, 8),
+        ("hmc", 2, 8),
         ("acpmmh", 1, 4),
     ):
         (rate, of_squares), _, peak = isolated(_speed, method, cores=cores, chains=chains)
@@ -57,7 +59,8 @@ def finer_grids():
 
 def _to_ess(noise=10):
     began = time.perf_counter()
-    fit = sj.fit(*cases.lotka_volterra(noise), substeps=5, draws=400, ess=1000, progress=False)
+    model, table = cases.lotka_volterra(10)[0], cases.lotka_volterra(noise)[1]
+    fit = sj.fit(model, table, substeps=5, draws=400, ess=1000, progress=False)
     return {"in the call": time.perf_counter() - began, **fit.timings}
 
 

@@ -152,7 +152,9 @@ def test_residuals_are_the_kalman_filters(fit):
     draws = fit.posterior[["damping", "sigma"]].isel(draw=slice(0, None, 40)).mean()
     for row in (0, 3, 7):
         earlier = np.where(np.arange(8)[:, None] < row, linear.VALUES, np.nan)
-        _, mean, variance = linear.conditioned(*draws.to_array().values, steps=None, values=earlier)
+        _, mean, variance = linear.conditioned(
+            *draws.to_dataarray().values, steps=None, values=earlier
+        )
         expected = (linear.VALUES[row, 0] - mean[2 * row]) / np.sqrt(variance[2 * row] + 0.04)
         assert residuals.iloc[row - (row > 2)] == pytest.approx(expected, abs=1e-4)
 

@@ -125,7 +125,9 @@ class Chains:
         if axis and self.seeds.shape[1] < jax.device_count() <= self.sampler.problem.units:
             self.states, record = spread_units(_advance, *shared, *divided)
         else:
-            self.states, record = spread(_advance, shared, divided, axis)
+            self.states, record = spread(
+                _advance, shared, divided, axis, is_narrow=self.sampler.is_narrow
+            )
         self.iteration += count * thin
         return jax.tree.map(lambda part: part[:, :, :count], record)
 

@@ -60,15 +60,29 @@ def side_by_side(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterato
             pool.shutdown(wait=False, cancel_futures=True)
 
 
-def spread(function: Callable[..., Any], shared: tuple, divided: tuple, axis: int = 0) -> Any:
+def spread(
+    function: Callable[..., Any],
+    shared: tuple,
+    divided: tuple,
+    axis: int = 0,
+    *,
+    is_narrow: bool = False,
+) -> Any:
     """`function(*shared, *divided)`, with each worker taking a slice of `divided` along `axis`.
 
-    Every result must have that axis too. Results are NumPy arrays, whole, on every host.
+    Every result must have that axis too. Results are NumPy arrays, whole, on every host. If
+    `is_narrow`, that axis is all that a CPU has to vectorise over.
     """
     size = next(leaf for leaf in jax.tree.leaves(divided) if eqx.is_array(leaf)).shape[axis]
     if size > 1 and jax.device_count() > 1:
         return _over_devices(function, shared, divided, axis, size)
-    workers = max(n for n in range(1, min(worker_count(), size) + 1) if size % n == 0)
+    # A loop of two or three is not vectorised, and takes longer than a loop of four.
+    wasteful = (2, 3) if is_narrow and size >= 4 else ()
+    workers = max(
+        n
+        for n in range(1, min(worker_count(), size) + 1)
+        if size % n == 0 and size // n not in wasteful
+    )
     if workers == 1:
         return bind(function, *shared, *divided)()
 

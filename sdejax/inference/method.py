@@ -29,6 +29,11 @@ class Sampler(eqx.Module):
     @abc.abstractmethod
     def problem(self) -> Problem: ...
 
+    @property
+    def is_narrow(self) -> bool:
+        """Whether a few small chains are all that there is to vectorise over."""
+        return False
+
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, dict[str, Scalar]]:
         """Move one chain of one series, and report on it. Names with `_` are for warm-up alone."""

@@ -20,13 +20,15 @@ from ..search import Mode, find_mode
 class GuidedSampler(hamiltonian.Hamiltonian):
     likelihood: GuidedLikelihood
     reference: Reference
-    is_narrow: bool = eqx.field(
-        static=True
-    )  # whether the chains are all there is to vectorise over
+    lanes: int = eqx.field(static=True)  # segments of all the series
 
     @property
     def problem(self) -> Problem:
         return self.likelihood.problem
+
+    @property
+    def is_narrow(self) -> bool:
+        return self.lanes == 1 and len(self.problem.model.states) <= 3
 
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
         with fenced(self.is_narrow and not OLD_JAX):  # old versions drop the fences too early
@@ -41,11 +43,10 @@ def guided_sampler(batch: Batch) -> tuple[GuidedSampler, Mode]:
     likelihood = batch.guided()
     mode = find_mode(batch, likelihood)
     lanes = len(batch) * sum(shape[0] for shape in likelihood.innovation_shapes)
-    narrow = lanes == 1 and len(batch.model.states) <= 3
     return GuidedSampler(
         likelihood=likelihood,
         reference=mode.reference,
-        is_narrow=narrow,
+        lanes=lanes,
         **hamiltonian.first_tuning(mode),
     ), mode
 
