@@ -64,16 +64,21 @@ def _neurons(name, method, substeps):
     }
 
 
+def _show_neurons(*case):
+    if cases.outside(case[0]) is None:
+        return print(f"SDEJAX_DATA has no {case[0]}")
+    row, seconds, peak = isolated(_neurons, *case, cores=2)
+    show(case, [row | {"seconds": seconds, "GB": peak}])
+
+
 def neurons():
-    for case in (
-        ("neuronal_thinned.csv", "laplace", 40),
-        ("neuronal_thinned.csv", "em", 40),
-        ("neuronal.csv.gz", "laplace", 2),
-    ):
-        if cases.outside(case[0]):
-            row, seconds, peak = isolated(_neurons, *case, cores=2)
-            show(case, [row | {"seconds": seconds, "GB": peak}])
+    for method in ("laplace", "em"):
+        _show_neurons("neuronal_thinned.csv", method, 40)
+
+
+def all_neurons():
+    _show_neurons("neuronal.csv.gz", "laplace", 2)
 
 
 if __name__ == "__main__":
-    main(studies, neurons)
+    main(studies, neurons, all_neurons)
