@@ -27,6 +27,8 @@ def _aphids(method):
         progress=False,
         **{"draws": 400} | options,
     )
+    while method == "hmc" and (ess := least_ess(fit)) < 1000:  # of the states too
+        fit = sj.extend(fit, int(fit.posterior.sizes["draw"] * (1050 / ess - 1)), progress=False)
     names = ["birth.intercept", "death.intercept", "count.sd", "death.coef[block[2]]"]
     return {"method": method, **_moments(fit, names), "ESS": least_ess(fit), **fit.timings}
 

@@ -48,7 +48,8 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = None) -> Arra
     dtype, size = dtype or float_type(), math.prod(shape)
     if dtype != jnp.float64 or size < 16:
         return jr.normal(key, shape, dtype)
-    bits = jr.bits(key, ((size + 1) // 2,), jnp.uint64)
+    # Without the barrier, XLA copies the generator into each use of its bits.
+    bits = jax.lax.optimization_barrier(jr.bits(key, ((size + 1) // 2,), jnp.uint64))
 
     def uniform(shift: int, width: int) -> Array:
         # Filling the mantissa of 1.0 is much cheaper than converting an integer.
