@@ -13,7 +13,7 @@ import pytest
 
 import sdejax as sj
 from benchmarks import cases
-from sdejax.inference import chains, driver
+from sdejax.inference import chains, devices, driver
 from sdejax.inference.batch import single
 from sdejax.inference.registry import METHODS
 
@@ -23,11 +23,11 @@ from .estimators import dataset_of
 FIT = "sj.fit(linear.model(), linear.TABLE, substeps=3, chains=3, progress=False)"
 
 
-def launch(code, devices=1):
+def launch(code, count=1):
     return subprocess.Popen(
         [sys.executable, "-c", f"import jax, sdejax as sj\n{code}"],
         cwd=Path(__file__).parents[1],
-        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(devices)},
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)},
     )
 
 
@@ -94,3 +94,17 @@ def test_the_sampling_loop_lowers_for_accelerators(name):
     )
     program = jax.export.export(loop, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program
+
+
+def _widths(part):
+    return 0 * part + len(part)
+
+
+@pytest.mark.parametrize(
+    ("cores", "count", "is_narrow", "width"),
+    [(2, 4, False, 2), (2, 4, True, 4), (2, 8, True, 4), (4, 4, True, 1), (2, 6, True, 6)],
+)
+def test_a_core_gets_one_narrow_chain_or_at_least_four(monkeypatch, cores, count, is_narrow, width):
+    monkeypatch.setattr(devices, "core_count", lambda: cores)
+    widths = devices.spread(_widths, (), (np.zeros(count),), is_narrow=is_narrow)
+    assert widths.tolist() == [width] * count

@@ -6,6 +6,7 @@ import gzip
 import io
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -53,7 +54,7 @@ def read_file(path: Path, encoding: str | None, sheet: str | int | None) -> Cell
     try:
         for row in reader:
             if "".join(row).strip():
-                rows.append(row)
+                rows.append(tuple(row))  # which the garbage collector need not keep visiting
                 lines.append(reader.line_num)
     except csv.Error as error:
         raise ValueError(
@@ -112,7 +113,7 @@ def _sheet_rows(content: bytes, sheet: str | int | None, name: str) -> tuple[lis
     return [rows[number] for number in kept], [number + 1 for number in kept]
 
 
-def _under_header(rows: list[list[str]], lines: list[int], name: str) -> pd.DataFrame:
+def _under_header(rows: list[Sequence[str]], lines: list[int], name: str) -> pd.DataFrame:
     """The rows below the header: the widest row of words above the first row of data."""
     if not rows:
         raise ValueError(f"{name} is empty.")
@@ -136,9 +137,10 @@ def _under_header(rows: list[list[str]], lines: list[int], name: str) -> pd.Data
         if len(rows[i]) < named or "".join(rows[i][width:]).strip():
             raise ValueError(
                 f"{name}, line {lines[i]}, has {len(rows[i])} cells, but the header has {named}: "
-                f"{rows[i]}. Remove notes from the table, and quote cells that hold the delimiter."
+                f"{list(rows[i])}. Remove notes from the table, and quote cells that hold the "
+                "delimiter."
             )
-        rows[i] = (rows[i] + [""] * width)[:width]
+        rows[i] = (*rows[i], *[""] * width)[:width]
     frame = pd.DataFrame(rows, index=lines, columns=range(width), dtype=object)
     kept = [i for i in range(width) if header[i] or "".join(frame[i]).strip()]
     return frame.iloc[:, kept].set_axis([header[i] or f"column {i + 1}" for i in kept], axis=1)

@@ -1,5 +1,6 @@
 """A user's table, from a file or a data frame, with typed columns."""
 
+import contextlib
 import dataclasses
 import os
 import re
@@ -157,6 +158,9 @@ def _decimal_mark(columns: list[pd.Series], delimiter: str) -> str:
 
 def as_numbers(cells: pd.Series, decimal: str = ".", grouped: bool = False) -> np.ndarray:
     """The value of each cell of text, or NaN. Thousands are allowed for only if `grouped`."""
+    if decimal == "." and "_" not in "".join(cells.dropna()):
+        with contextlib.suppress(ValueError):  # plain numbers need no look at each cell
+            return cells.to_numpy(object).astype(float)
     group = _SPACES + ("," if decimal == "." else ".")
     with_groups = re.compile(_GROUPED.format(group) + rf"([{decimal}]\d*)?")
 
