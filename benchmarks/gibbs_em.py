@@ -21,12 +21,12 @@ def _cells(summary):
 
 def _study(kind, method):
     model, table, _ = cases.mixed_diffusion(kind)
+    options = {"unit": "unit", "method": method, "substeps": 20, "progress": False}
     if method == "gibbs":
-        result = sj.fit(model, table, unit="unit", method=method, draws=250, progress=False)
+        result = sj.fit(model, table, **options, draws=250)
     else:
-        result = sj.estimate(
-            model, table, unit="unit", method=method, init=STARTS[kind], progress=False
-        )
+        result = sj.estimate(model, table, **options, init=STARTS[kind])
+    print(*result.warnings, sep="\n")
     return _cells(result.summary()) | {"warnings": len(result.warnings)}
 
 

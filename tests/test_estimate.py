@@ -105,6 +105,15 @@ def test_gibbs_has_the_posterior_of_the_exact_likelihood(bridge):
     assert (fit.sample_stats["fell_back"].mean() > 0) == (bridge == "bs")
 
 
+@pytest.mark.slow
+def test_gibbs_warns_of_a_grid_that_is_too_coarse_for_the_rate():
+    sde = sj.models.OrnsteinUhlenbeck(3.0, dist.LogNormal())
+    model = sj.Model(sde, {"y": sj.obs.Exact("x")}, {"x": 0.0})
+    table = sj.simulate(model, range(20), substeps=100)
+    with pytest.warns(sj.ConvergenceWarning, match="times the step is 0.75"):
+        sj.fit(model, table, method="gibbs", substeps=4, progress=False)
+
+
 class Drifting(sj.SDE):
     states = ("x",)
     first: sj.Param

@@ -33,6 +33,16 @@ def worst_mixing(run: Run, posterior: xr.Dataset) -> list[tuple[str, float, floa
     return rows
 
 
+def coarse_grid(reversion: float) -> list[str]:
+    """Past about 0.5, the trapezoidal rule gives a rate a false mode far above the true one."""
+    if not reversion > 0.4:
+        return []
+    return [
+        f"The grid is too coarse: in one unit, the rate of mean reversion times the step is "
+        f"{reversion:.2g}, which biases that rate upwards. Raise `substeps` until it is under 0.4."
+    ]
+
+
 def doubts(run: Run, posterior: xr.Dataset, statistics: xr.Dataset) -> list[str]:
     found, rows = [], worst_mixing(run, posterior)
     # Among hundreds of effects and states, some R-hat passes 1.01 by chance.
@@ -64,6 +74,8 @@ def doubts(run: Run, posterior: xr.Dataset, statistics: xr.Dataset) -> list[str]
             f"{share:.0%} of proposals blew up or left the region where the model is defined, so "
             "the boundary shapes this posterior. Try more `substeps`, or model a state's logarithm."
         )
+    if "reversion_per_step" in statistics:
+        found += coarse_grid(float(statistics["reversion_per_step"].mean()))
     if np.isfinite(run.mode.rival).all() and run.mode.rival.size:
         found.append(
             "The search for a start found a second mode of similar mass, which the chains may "

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
@@ -44,6 +45,18 @@ def lamperti_transitions(
     return jnp.where(
         nodes.timeline.steps > 0, each_interval(nodes, one, point, states, residuals), 0.0
     )
+
+
+def reversion_per_step(nodes: Nodes, point: Point, states: Array) -> Scalar:
+    """The greatest, over units, of the mean of |μ'| times the step. The grid needs it small."""
+
+    def one(transform: Lamperti, end: Scalar, duration: Scalar, steps: Array) -> Scalar:
+        slope = jax.jvp(transform.drift, (end,), (transform.scale(end),))[1]
+        return jnp.abs(slope) * duration / steps
+
+    real, by_unit = nodes.timeline.steps > 0, nodes.problem.by_unit
+    terms = jnp.where(real, each_interval(nodes, one, point, states), 0.0)
+    return (by_unit(terms, nodes.unit) / jnp.maximum(by_unit(1.0 * real, nodes.unit), 1)).max()
 
 
 def unit_densities(

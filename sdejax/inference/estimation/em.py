@@ -21,6 +21,7 @@ from ...likelihoods.problem import Point
 from ...results.diagnostics import ess_bulk
 from ..batch import Batch
 from ..chains import Chains
+from ..convergence import coarse_grid
 from ..methods.gibbs import Gibbs, GibbsSampler
 from ..search import Mode
 
@@ -32,6 +33,7 @@ class Iterates(NamedTuple):
     estimate: np.ndarray
     trace: list[np.ndarray]
     converged: bool
+    warnings: list[str]
 
 
 def _maximise(objective: Any, size: int) -> tuple[Array, Array]:
@@ -132,9 +134,10 @@ def expectation_maximisation(
     sampler: Any = start.sampler
     moves = 6 if sampler.has_unknown_states else 2
     chains.advance(1, 3 * moves)
-    trace, scores, settled_at = [first], [], None
+    trace, scores, settled_at, notes = [first], [], None, []
     for iteration in range(1, _MOST_ITERATIONS + 1):
         record = chains.advance(1, moves)
+        notes = coarse_grid(record.statistics["reversion_per_step"].mean())
         if iteration < 20:
             chains.tune(**chains.sampler.rescale(record, 0.3))
         share = (iteration - settled_at) ** -0.6 if stochastic and settled_at else 1.0
@@ -149,5 +152,5 @@ def expectation_maximisation(
             if settled_at is None and distance < _TOLERANCE + 2 * error:
                 settled_at = iteration
             elif settled_at and iteration >= settled_at + 4 and max(distance, error) < _TOLERANCE:
-                return Iterates(np.mean(trace[iteration // 2 : -1], axis=0), trace, True)
-    return Iterates(np.mean(trace[len(trace) // 2 :], axis=0), trace, False)
+                return Iterates(np.mean(trace[iteration // 2 : -1], axis=0), trace, True, notes)
+    return Iterates(np.mean(trace[len(trace) // 2 :], axis=0), trace, False, notes)

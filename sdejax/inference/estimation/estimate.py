@@ -151,11 +151,12 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
     everything = np.ones(len(optimum.position), bool)
     if by_em:
         first = _first_iterate(batch, guided.problem, mode)
-        position, trace, converged = expectation_maximisation(
+        position, trace, converged, notes = expectation_maximisation(
             batch, mode, first, method == "saem", bar
         )
     else:
-        (position, _, trace), converged = optimum.maximised(optimum.position, everything), True
+        position, _, trace = optimum.maximised(optimum.position, everything)
+        converged, notes = True, []
     optimum, value = dataclasses.replace(optimum, position=position), surface(position)
     if not np.isfinite(value):
         raise ValueError(
@@ -208,7 +209,7 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
         "degrees_of_freedom": len(position),
         "converged": bool(converged),
         "check": check,
-        "warnings": _doubts(method, tables["estimates"], converged, check),
+        "warnings": notes + _doubts(method, tables["estimates"], converged, check),
     }
     se = np.sqrt(
         np.diag(

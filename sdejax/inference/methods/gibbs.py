@@ -19,7 +19,12 @@ from ...kernels import acpmmh
 from ...kernels._common import MetropolisInfo, metropolis
 from ...kernels.acpmmh import AugmentedState
 from ...likelihoods.bridged import Nodes
-from ...likelihoods.lamperti import each_interval, lamperti_transitions, unit_densities
+from ...likelihoods.lamperti import (
+    each_interval,
+    lamperti_transitions,
+    reversion_per_step,
+    unit_densities,
+)
 from ...likelihoods.problem import Point, Problem
 from ...model.forcing import with_inputs
 from ...paths.lamperti import (
@@ -171,6 +176,7 @@ class GibbsSampler(NodeSampler):
         state, statistics = self.report(chain, acpmmh.AugmentedInfo(parameters, bridges))
         real = self.nodes.timeline.steps > 0
         statistics["fell_back"] = (fell_back * real).sum() / jnp.maximum(real.sum(), 1)
+        statistics["reversion_per_step"] = reversion_per_step(self.nodes, *chain[:2])
         return state._replace(states_rate=states_rate), statistics
 
 
