@@ -101,7 +101,8 @@ def mixed_diffusion(kind, units=100, times=100):
     """The Gibbs and EM studies: "ou" or "t". The rate of each unit is exponential."""
     family, sigma, priors = {
         "ou": (sj.models.OrnsteinUhlenbeck, 1.0, (0.5, 2.0)),
-        "t": (sj.models.TDiffusion, 0.1, (5.0, 0.75)),
+        # The paper's δ = 5 is taken as a scale. As a rate, it would raise σ by a tenth.
+        "t": (sj.models.TDiffusion, 0.1, (0.2, 0.75)),
     }[kind]
     sde = family(
         sj.Random(dist.Exponential, rate=dist.Gamma(1, priors[1])), sj.GammaPrecision(1, priors[0])

@@ -3,6 +3,7 @@
 Differences are taken along axes on which a standard error is about one, so that one step suits all.
 """
 
+import contextlib
 import dataclasses
 import itertools
 from collections.abc import Callable
@@ -16,6 +17,11 @@ from .. import newton
 
 BOUNDARY, SINGULAR = "boundary", "singular"
 _FLAT = 0.02  # a fall in the log likelihood that counts as none
+_NEGLIGIBLE = 0.04  # a step, in standard errors
+
+
+class _Settled(Exception):
+    """Ends a search whose steps no longer matter."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,15 +57,31 @@ class Optimum:
         if not free.any():
             return start, self.function(start), trace
         function = self._along(start, axes)
-        found = scipy.optimize.minimize(
-            lambda white: -function(white),
-            np.zeros(free.sum()),
-            jac=lambda white: -self._slope(function, white),
-            method="BFGS",
-            callback=lambda white: trace.append(start + axes @ white),
-            options={"gtol": 0.01 if is_double() else 0.05, "maxiter": 60},
-        )
-        return start + axes @ found.x, -found.fun, trace
+        here = np.zeros(free.sum())
+
+        def loss(white: np.ndarray) -> float:
+            # On a large table, rounding outweighs the last gains and a line search would never end.
+            if 0 < np.linalg.norm(white - here) < _NEGLIGIBLE / 10:
+                raise _Settled
+            return -function(white)
+
+        def arrive(white: np.ndarray) -> None:
+            nonlocal here
+            trace.append(start + axes @ white)
+            step, here = np.linalg.norm(white - here), white.copy()
+            if step < _NEGLIGIBLE:
+                raise _Settled
+
+        with contextlib.suppress(_Settled):
+            scipy.optimize.minimize(
+                loss,
+                here,
+                jac=lambda white: -self._slope(function, white),
+                method="BFGS",
+                callback=arrive,
+                options={"gtol": 0.01 if is_double() else 0.05, "maxiter": 60},
+            )
+        return trace[-1], function(here), trace
 
     def covariance(self, free: np.ndarray) -> tuple[np.ndarray, float, bool]:
         """The inverse information; standard errors to the maximum; and whether it is a maximum."""
