@@ -34,6 +34,7 @@ def _example(build, levels):
                     "with states": speed(fit),
                 }
             )
+            print(level, name, f"{rows[-1]['ESS/s']:.4g}", flush=True)
     return pd.DataFrame(rows)
 
 
