@@ -54,14 +54,14 @@ WALK = acpmmh.Target(
 )
 
 
-def _lead(key, state, index):
-    noise = jr.normal(key, (2, len(index), 1))
-    return jnp.asarray(Y)[index, None] + noise[0], noise[1], norm.logpdf(noise[0, :, 0])
+def lead(key, state, index, rho):
+    """Crank-Nicolson steps: about the data for the state, and about zero for the innovations."""
+    centre = jnp.asarray(Y)[index, None]
+    old = (state.states[index] - centre, state.innovations[index])
+    gap, innovations = crank_nicolson.propose(key, old, rho[:, None])
+    return centre + gap, innovations, (norm.logpdf(old[0]) - norm.logpdf(gap))[:, 0]
 
 
-LEAD = innovation.Lead(
-    _lead, lambda state, index: norm.logpdf(state.states[index, 0], jnp.asarray(Y)[index])
-)
 SCORE = np.linalg.solve(np.minimum.outer([1, 2, 3], [1, 2, 3]) + np.eye(3), [1, 2, 3])
 VARIANCE = 1 / (1 + SCORE @ [1, 2, 3])
 ONE, PATH, DRIFT = np.zeros(1), (np.zeros(1), np.zeros((3, 1))), (VARIANCE * SCORE @ Y, VARIANCE)
@@ -88,7 +88,12 @@ KERNELS = {
         PATH,
         DRIFT,
     ),
-    "innovation": (lambda: innovation.as_top_level_api(WALK, (1,), np.eye(1), LEAD), PATH, DRIFT),
+    "innovation": (lambda: innovation.as_top_level_api(WALK, (1,), np.eye(1), lead), PATH, DRIFT),
+    "correlated innovation": (
+        lambda: innovation.as_top_level_api(WALK, (1,), np.eye(1), lead, np.array([0.9, 0, 0.5])),
+        PATH,
+        DRIFT,
+    ),
 }
 
 

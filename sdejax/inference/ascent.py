@@ -168,6 +168,26 @@ class Ascent:
         size = newton.sizes(np.abs(curvature.effects) + np.abs(newton.finite(here.precision)))
         self.information = newton.spectral(rest / size, lambda values: np.maximum(values, 0)) * size
 
+    def _best_by_unit(
+        self, start: Point, common: np.ndarray, own: np.ndarray, follow: np.ndarray
+    ) -> tuple[Point, np.ndarray]:
+        """Take the common step, and let each unit choose among a few. Also gives the objective.
+
+        A short step keeps one awkward unit from holding back the rest. The others' median rescues a
+        unit that has strayed to a mode of its own.
+        """
+        reach = self.reach.effects
+        choices = [start.effects + np.clip(own * s + follow, -reach, reach) for s in (1, 0.1)]
+        if own.shape[-2] > 2:
+            choices.append(np.median(choices[0], axis=-2, keepdims=True) + 0 * own)
+        best = as_working(Point(start.common + common, choices[0]))
+        there = self.evaluate(best)
+        for effects in as_working(choices[1:]) if own.size else ():
+            units = self.evaluate(best._replace(effects=effects)).units
+            best = best._replace(effects=where(units > there.units, effects, best.effects))
+            there = there._replace(units=np.maximum(there.units, units))
+        return best, there.total
+
     def step(self, here: Evaluation, curvature: newton.Curvature, damping: np.ndarray) -> None:
         """Move every start uphill, raising its `damping` in place until it does."""
         gradient, start = Point(*map(newton.finite, here.gradient)), self.point
@@ -176,20 +196,8 @@ class Ascent:
             common, own, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
             common = np.clip(common, -self.reach.common, self.reach.common)
             follow = -newton.times(coupling, common[..., None, :])
-            moves = [
-                np.clip(own * share + follow, -self.reach.effects, self.reach.effects)
-                for share in (1, 0.1)
-            ]
-            trials = [
-                as_working(Point(start.common + common, start.effects + move)) for move in moves
-            ]
-            trial, there = trials[0], self.evaluate(trials[0])
-            if own.size:  # one awkward unit must not hold back the others
-                cautious = self.evaluate(trials[1])
-                better = cautious.units > there.units
-                trial = trial._replace(effects=where(better, trials[1].effects, trial.effects))
-                there = there._replace(units=np.maximum(there.units, cautious.units))
-            improved = waiting & (there.total > here.total)
+            trial, total = self._best_by_unit(start, common, own, follow)
+            improved = waiting & (total > here.total)
             self.point = where(improved, trial, self.point)
             promised = (gradient.common * common).sum(-1) + (gradient.effects * own).sum((-1, -2))
             damping *= np.where(improved, 0.2, np.where(waiting, 8.0, 1.0))

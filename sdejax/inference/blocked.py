@@ -33,6 +33,8 @@ from .method import Sampler, Stage
 from .search import Mode
 
 _WORTH = 0.2  # of a draw, in independent ones
+_BEST_RATE = 0.27  # for steps of nearly fixed length, in any dimension
+_MOST_THINNING, _MOST_THINNING_IN_WARM_UP = 500, 40
 
 
 class Blocked(Sampler):
@@ -89,18 +91,15 @@ class Blocked(Sampler):
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
         """On the host: new step scales, from the acceptance rates of a round."""
-        sizes = self.guide.coupling.shape[-2:]
-        rates = record.statistics["acceptance_rate"], record.draw.working["effects"]
         return {
-            "scale": towards(self.scale, rates[0], sizes[1], weight),
-            "effect_scales": towards(self.effect_scales, rates[1], sizes[0], weight),
+            "scale": towards(self.scale, record.statistics["acceptance_rate"], weight),
+            "effect_scales": towards(self.effect_scales, record.draw.working["effects"], weight),
         }
 
 
-def towards(scale: Any, rates: np.ndarray, size: int, weight: float) -> np.ndarray:
-    """Move a random walk's scale towards the best acceptance rate for its dimension."""
-    target = 0.234 + 0.2 / max(size, 1)
-    return np.minimum(scale * np.exp(3 * weight * (rates.mean((1, 2)) - target)), 20.0)
+def towards(scale: Any, rates: np.ndarray, weight: float) -> np.ndarray:
+    """Move a random walk's scale towards the best acceptance rate."""
+    return np.minimum(scale * np.exp(3 * weight * (rates.mean((1, 2)) - _BEST_RATE)), 20.0)
 
 
 def first_tuning(batch: Batch, mode: Mode, spread: float = 2.38) -> dict[str, Any]:
@@ -226,11 +225,11 @@ def _window(rounds: int, chains: Chains) -> None:
                 sampler.conditionals, centre=flat.mean(1), width=width
             ),
         )
-    chains.choose_thinning(record, _WORTH, most=min(6 * chains.thin, 500))
+    chains.choose_thinning(record, _WORTH, most=min(6 * chains.thin, _MOST_THINNING_IN_WARM_UP))
 
 
 def _finish(rounds: int, chains: Chains) -> None:
-    chains.choose_thinning(_run_adapting(chains, rounds, 0.15), _WORTH, most=500)
+    chains.choose_thinning(_run_adapting(chains, rounds, 0.15), _WORTH, most=_MOST_THINNING)
 
 
 def warm_up(rounds: tuple[int, ...] = (4, 6, 10, 10)) -> Sequence[Stage]:

@@ -82,4 +82,12 @@ def doubts(run: Run, posterior: xr.Dataset, statistics: xr.Dataset) -> list[str]
             "never visit. Compare fits from other `init=` or `seed=`, and use priors to rule one "
             "mode out."
         )
+    if (index := run.mode.strained[0]) >= 0:
+        slots = (slot for slot in run.batch.structure.slots if not slot.per_unit)
+        name = next(slot.name for slot in slots if index < slot.span.stop)
+        found.append(
+            f"{name} lies far out in the tail of its prior. Either that prior conflicts with the "
+            "data, or the search for a start missed a better mode. Check the prior, and compare a "
+            "fit from plausible values in `init=`."
+        )
     return found

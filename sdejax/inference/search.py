@@ -23,6 +23,7 @@ from .devices import spread
 from .starts import explain_zero_density, start_point
 
 _MAX_ROUNDS = 100
+_KEPT = 1e300  # a score that no other start beats
 
 
 class Mode(NamedTuple):
@@ -34,6 +35,7 @@ class Mode(NamedTuple):
     guide: EffectsGuide
     effects_root: np.ndarray  # of each unit's covariance, given the common parameters
     rival: np.ndarray  # the common parameters at another mode of like mass, or NaN
+    strained: np.ndarray  # if the priors all but rule the mode out, the coordinate at fault; or -1
     faults: dict[int, str]  # the series that have no start
     search: Ascent
     best: np.ndarray  # of its starts
@@ -56,7 +58,11 @@ def _candidates(
 
 
 def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
-    """Try many starts, and keep the best few. The first is at the priors' centres."""
+    """Try many starts, and keep the best few. Also gives the priors' centres, which are the first.
+
+    The second is one prior s.d. above them in each unbounded parameter. A vague normal prior is
+    often put on what can only be positive, and no climb crosses a pole at zero.
+    """
     structure, rng = batch.structure, batch.generator(0)
     size, effects = structure.size(False), structure.size(True)
     cost = approximation.work * (size + effects + 4)
@@ -76,17 +82,19 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         )
 
     best, totals, central = None, np.zeros((len(batch), 0)), None
+    unbounded = ~structure.bounded(False)
     for attempt in range(40):
-        noise = rng.normal(size=(starts, size)) * (np.arange(starts)[:, None] + attempt > 0)
-        boldness = rng.uniform(size=starts) ** 2
+        noise, boldness = rng.normal(size=(starts, size)), rng.uniform(size=starts) ** 2
+        if is_chosen := attempt == 0 or (attempt == 1 and unbounded.any()):
+            noise[0], boldness[0] = attempt * unbounded, attempt
         found = spread(_candidates, as_working((noise, boldness, init)), (approximation, guess))
         search = ascent(found, feedback=0.0)
         total = search.evaluate(search.point).total
+        if is_chosen:  # kept however poor it is at first, if there is room
+            has_room = best is None or (starts > 2) | (totals[:, 0] < _KEPT)
+            total[:, 0] = np.where(has_room & np.isfinite(total[:, 0]), _KEPT, total[:, 0])
         if best is None:
-            central, total[:, 0] = (
-                pick(search.point, np.zeros(len(batch), int)),
-                total[:, 0] * 0 + 1e300,
-            )
+            central = pick(search.point, np.zeros(len(batch), int))
         else:
             found = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), best, found)
         totals = np.nan_to_num(np.concatenate([totals, total], axis=1), nan=-np.inf, neginf=-np.inf)
@@ -107,6 +115,17 @@ def _coefficients(batch: Batch) -> tuple[int, ...]:
     return tuple(i for slot in terms for i in range(slot.first, slot.first + slot.size))
 
 
+def _strained(mode: Mode, summit: Summit, central: Point) -> np.ndarray:
+    search, size = mode.search, central.common.shape[-1]
+    if not size:
+        return mode.strained
+    centres = search.point._replace(common=central.common[:, None] + 0 * search.point.common)
+    drop = search.evaluate(centres).common[:, 0] - pick(summit.here.common, mode.best)
+    distance = np.abs(mode.point.common - central.common) / pick(search.spread.common, mode.best)
+    # Under normal priors the drop is half a χ² variable, which passes this once in a million.
+    return np.where(drop > size / 2 + 3 * np.sqrt(size) + 12, distance.argmax(1), -1)
+
+
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:
     with np.errstate(all="ignore"):  # starts that have density zero are carried along
         search, central = _begin(batch, approximation)
@@ -121,6 +140,7 @@ def find_mode(batch: Batch, approximation: Approximation) -> Mode:
             search.held = ()
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         mode = summarise(search, summit)
+        mode = mode._replace(strained=_strained(mode, summit, central))
     for series in np.flatnonzero(np.isinf(summit.here.total.max(1))).tolist():
         mode.faults[series] = explain_zero_density(
             batch, series, Point(*(part[series] for part in central))
@@ -152,7 +172,8 @@ def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = 
     with np.errstate(all="ignore"):
         search = ascent_from(mode, approximation, with_prior=with_prior)
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
-        return summarise(search, summit)._replace(faults=mode.faults, rival=mode.rival)
+        refined = summarise(search, summit)
+    return refined._replace(faults=mode.faults, rival=mode.rival, strained=mode.strained)
 
 
 def smoothed_states(
@@ -202,4 +223,6 @@ def summarise(search: Ascent, summit: Summit) -> Mode:
         search.point, search.information, here.score, -curvature.cross - score_slope
     )
     parts = (search.point, search.reference, root, guide, within)
-    return Mode._make((*as_working(pick(parts, best)), rival, {}, search, best))
+    return Mode._make(
+        (*as_working(pick(parts, best)), rival, np.full(len(best), -1), {}, search, best)
+    )

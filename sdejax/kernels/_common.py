@@ -1,4 +1,4 @@
-"""What every kernel shares: the accept step, and blackjax's interface."""
+"""What kernels share: the random walk, the accept step, and blackjax's interface."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
+
+from .._numerics.random import normal
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -22,13 +24,25 @@ def sampling_algorithm(
     *,
     keyed: bool = False,
 ) -> SamplingAlgorithm:
-    # Importing blackjax starts JAX's backend, after which flags and `jax.distributed` come too
-    # late.
+    # Importing blackjax starts JAX's backend, and flags or `jax.distributed` must come first.
     from blackjax.base import build_sampling_algorithm
 
     return build_sampling_algorithm(
         kernel, init, target, init_args, kernel_args, pass_rng_key_to_init=keyed
     )
+
+
+def random_step(
+    key: PRNGKeyArray, root: Float[Array, "*batch d d"], shape: tuple[int, ...]
+) -> Float[Array, "*batch d"]:
+    """A symmetric step with about the covariance `root @ root.T`.
+
+    It is a normal step whose length is drawn towards the typical one. In few dimensions a normal
+    step is often too short to matter or too long to be accepted (Yang and Rodríguez 2013).
+    """
+    noise = normal(key, shape)
+    length = jnp.sqrt((noise**2).mean(-1, keepdims=True))
+    return (root * (noise * (jnp.sqrt(jnp.sqrt(length)) / length))[..., None, :]).sum(-1)
 
 
 class MetropolisInfo(NamedTuple):

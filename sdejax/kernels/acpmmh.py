@@ -20,7 +20,7 @@ from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from .._numerics.runtime import select
 from . import crank_nicolson, pseudo_marginal
-from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
+from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, random_step, sampling_algorithm
 
 __all__ = ["AugmentedInfo", "AugmentedState", "Target", "as_top_level_api", "build_kernel", "init"]
 
@@ -128,7 +128,7 @@ def walk_states(
 
     def propose(key: PRNGKeyArray, state: AugmentedState, _: Array) -> tuple[Array, Array, float]:
         walk_key, noise_key = jr.split(key)
-        steps = (roots * normal(walk_key, state.states.shape)[:, None]).sum(-1)
+        steps = random_step(walk_key, roots, state.states.shape)
         return state.states + steps, crank_nicolson.propose(noise_key, state.innovations, rho), 0.0
 
     return sweep_states(key, state, target, propose)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import PRNGKeyArray, PyTree, Scalar, ScalarLike
+from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, Scalar, ScalarLike
 
 from .._numerics.random import normal
 from .._numerics.runtime import select
@@ -23,7 +23,7 @@ class CrankNicolsonState(NamedTuple):
     loglikelihood: Scalar
 
 
-def propose(key: PRNGKeyArray, innovations: PyTree, rho: ScalarLike) -> PyTree:
+def propose(key: PRNGKeyArray, innovations: PyTree, rho: ArrayLike) -> PyTree:
     """ρu + √(1 - ρ²) z. It is reversible for N(0, I), so that density drops out of every ratio."""
     leaves, structure = jax.tree.flatten(innovations)
     if not leaves or (isinstance(rho, int | float) and rho == 1):

@@ -5,30 +5,24 @@ moves in overlapping blocks of two intervals: a bridge guided by the observation
 then a bridge on to the block's end. The state and the target are those of `acpmmh`.
 
     sampler = innovation.as_top_level_api(target, innovation_shape, root, lead)
+
+`lead(key, state, index, rho)` proposes the blocks' first intervals, those in `index`. It returns
+their end states, their innovations, and the log Hastings corrections, in which the innovations'
+density is taken relative to N(0, I). `rho` is the correlation of a block's noise with its current
+value, one number or one for each state. At 0 the proposals are independent, as in the paper.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import jax.random as jr
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
 from . import crank_nicolson
 from ._common import SamplingAlgorithm, sampling_algorithm
 from .acpmmh import AugmentedInfo, AugmentedState, Target, init, sweep_states, walk_parameters
 
-__all__ = ["Lead", "as_top_level_api", "build_kernel", "init"]
-
-
-class Lead(NamedTuple):
-    """The proposal for the first interval of each block. `index` holds the intervals in question.
-
-    A log density is that of the path under this proposal, less that under the target's own bridge.
-    """
-
-    sample: Callable  # (key, state, index) -> (end states, innovations, log densities)
-    log_density: Callable  # (state, index) -> log densities of the current paths
+__all__ = ["as_top_level_api", "build_kernel", "init"]
 
 
 def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
@@ -37,19 +31,20 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
         state: AugmentedState,
         target: Target,
         root: Float[Array, "p p"],
-        lead: Lead,
+        lead: Callable,
+        rho: ScalarLike | Float[Array, " n"],
     ) -> tuple[AugmentedState, AugmentedInfo]:
         count = len(state.states)
+        of_block = jnp.broadcast_to(jnp.asarray(rho, float), count)
+        of_trail = jnp.roll(of_block, 1).reshape(count, *[1] * (state.innovations.ndim - 1))
 
         def propose(key: PRNGKeyArray, state: AugmentedState, parity: Array) -> tuple[Array, ...]:
             lead_key, trail_key = jr.split(key)
             index = 2 * jnp.arange((count + 1) // 2) + parity
             within = jnp.minimum(index, count - 1)
-            ends, leading, forward = lead.sample(lead_key, state, within)
-            trailing = crank_nicolson.propose(trail_key, state.innovations, 0.0)
-            correction = lead.log_density(state, within) - forward
+            trailing = crank_nicolson.propose(trail_key, state.innovations, of_trail)
             wholes = (state.states, trailing, jnp.zeros(count))
-            parts = zip(wholes, (ends, leading, correction), strict=True)
+            parts = zip(wholes, lead(lead_key, state, within, of_block[within]), strict=True)
             return tuple(whole.at[index].set(part, mode="drop") for whole, part in parts)
 
         parameter_key, path_key = jr.split(rng_key)
@@ -61,8 +56,12 @@ def build_kernel(move_parameters: Callable = walk_parameters) -> Callable:
 
 
 def as_top_level_api(
-    target: Target, innovation_shape: tuple[int, ...], root: Float[Array, "p p"], lead: Lead
+    target: Target,
+    innovation_shape: tuple[int, ...],
+    root: Float[Array, "p p"],
+    lead: Callable,
+    rho: ScalarLike | Float[Array, " n"] = 0.0,
 ) -> SamplingAlgorithm:
     return sampling_algorithm(
-        build_kernel(), init, target, (innovation_shape,), (root, lead), keyed=True
+        build_kernel(), init, target, (innovation_shape,), (root, lead, rho), keyed=True
     )

@@ -16,7 +16,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree, ScalarLike
 from .._numerics.random import normal
 from .._numerics.runtime import select
 from . import crank_nicolson
-from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
+from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, random_step, sampling_algorithm
 
 __all__ = ["PseudoMarginalState", "as_top_level_api", "build_kernel", "init"]
 
@@ -53,9 +53,7 @@ def build_kernel() -> Callable:
         updated independently; `owners` then mirrors `(noise, aux)`, and gives each row's block.
         """
         walk_key, noise_key, accept_key = jr.split(rng_key, 3)
-        position = state.position + (
-            root * normal(walk_key, state.position.shape)[..., None, :]
-        ).sum(-1)
+        position = state.position + random_step(walk_key, root, state.position.shape)
         noise = crank_nicolson.propose(noise_key, state.noise, rho)
         proposal = PseudoMarginalState(position, noise, *logdensity_fn(position, noise))
         info = metropolis(accept_key, proposal.logdensity, state.logdensity)

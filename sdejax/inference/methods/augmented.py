@@ -12,7 +12,7 @@ from ..._numerics.random import normal
 from ..._numerics.runtime import as_working, call, vmap
 from ..._numerics.unroll import unrolled
 from ...bridges.constructs import construct_named
-from ...bridges.loop import Construct, Interval, walk
+from ...bridges.loop import Construct, walk
 from ...data.segments import Intervals
 from ...kernels import acpmmh, innovation
 from ...kernels.acpmmh import AugmentedState
@@ -40,6 +40,11 @@ class _BridgedSampler(NodeSampler):
 class ACPMMHSampler(_BridgedSampler):
     rho: float = eqx.field(static=True)
 
+    @property
+    def scale_limits(self) -> tuple[float, float]:
+        """The more noise is renewed, the less a low rate says about the step."""
+        return 1 - 0.9 * self.rho**2, np.inf
+
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
         roots = self.state_scales[:, None, None] * self.state_roots
         return self.report(
@@ -52,92 +57,58 @@ class ACPMMHSampler(_BridgedSampler):
 class InnovationSampler(_BridgedSampler):
     around: Float[Array, "nodes d"]
 
-    def _leads(self, state: AugmentedState, index: Array, function: Any, *arrays: Any) -> Any:
-        """`function(guided, known, row, *rows)`: intervals to the measurement, and to a state."""
+    @property
+    def scale_limits(self) -> tuple[float, float]:
+        """A scale is the weight of a block's fresh noise. At 1, the proposal is the paper's."""
+        return 0.1, 1.0
+
+    def _lead(
+        self, key: PRNGKeyArray, state: AugmentedState, index: Array, rho: Array
+    ) -> tuple[Array, Array, Array]:
+        """Move the noise of the bridge to the measurement, and restate it for the new end."""
+        bridging, construct = self.bridging, self.bridging.construct
 
         def one(
             unit: Unit,
             plane: Reduced,
             row: Intervals,
             before: Array,
-            after: Array,
+            now: Array,
             around: Array,
-            *rows: Any,
-        ) -> Any:
-            guided = self.bridging.interval(
-                plane, row, before, unrolled(measurement_at)(unit, plane, row, around)
-            )
-            return function(
-                guided,
-                lambda end: self.bridging.interval(plane, row, before, end),
-                plane,
-                row,
-                after,
-                *rows,
-            )
-
-        return self.nodes.each(
-            one, state.position, state.states, self.around[index], *arrays, index=index
-        )
-
-    def _sample(
-        self, key: PRNGKeyArray, state: AugmentedState, index: Array
-    ) -> tuple[Array, Array, Array]:
-        construct = self.bridging.construct
-
-        def one(
-            guided: Interval,
-            to_state: Any,
-            plane: Reduced,
-            row: Intervals,
-            now: Array,
-            noise: Array,
-        ) -> tuple:
-            path, _, guided_ratio, _ = walk(construct, guided, noise[:, :, 0])
-            known = plane.reduce(row.known)
-            end = jnp.where(row.steps > 0, jnp.where(jnp.isnan(known), path[-1], known), now)
-            _, innovations, ratio, _ = walk(construct, to_state(end), path, inverse=True)
-            if guided.steps is not None:  # innovations that no step uses stay N(0, 1)
-                innovations = jnp.where(
-                    jnp.arange(1, len(noise))[:, None] < guided.steps, innovations, noise[:-1, :, 1]
-                )
-            real = row.steps > 0
-            return (
-                end,
-                jnp.where(real, innovations, 0.0)[..., None],
-                jnp.where(real, ratio - guided_ratio, 0.0),
-            )
-
-        shape = (
-            len(index),
-            self.bridging.substeps,
-            state.states.shape[1],
-            2 - self.bridging.has_equal_steps,
-        )
-        return self._leads(state, index, one, normal(key, shape))
-
-    def _log_density(self, state: AugmentedState, index: Array) -> Array:
-        construct = self.bridging.construct
-
-        def one(
-            guided: Interval,
-            to_state: Any,
-            plane: Reduced,
-            row: Intervals,
-            now: Array,
             innovations: Array,
-        ) -> Scalar:
-            path, _, ratio, _ = walk(construct, to_state(now), innovations[..., 0])
-            density = ratio - walk(construct, guided, path, inverse=True).log_ratio
-            return jnp.where((row.steps > 0) & ~jnp.isnan(density), density, 0.0)
+            fresh: Array,
+            rho: Array,
+        ) -> tuple[Array, Array, Scalar]:
+            measurement = unrolled(measurement_at)(unit, plane, row, around)
+            guided = bridging.interval(plane, row, before, measurement)
+            prepared, innovations = construct.prepare(guided), innovations[..., 0]
+            old = walk(construct, bridging.interval(plane, row, before, now), innovations)
+            old_guided = walk(construct, guided, old.path, prepared, inverse=True)
+            noise = rho * jnp.nan_to_num(old_guided.innovations) + jnp.sqrt(1 - rho**2) * fresh
+            if guided.has_exact_rows:  # the path does not tell all of its last step's noise
+                noise = noise.at[-1].set(fresh[-1])
+            new_guided = walk(construct, guided, noise, prepared)
 
-        return self._leads(state, index, one, state.innovations[index])
+            real, known = row.steps > 0, plane.reduce(row.known)
+            end = jnp.where(real, jnp.where(jnp.isnan(known), new_guided.path[-1], known), now)
+            to_end = bridging.interval(plane, row, before, end)
+            new = walk(construct, to_end, new_guided.path, inverse=True)
+            used = jnp.arange(1, bridging.substeps)[:, None] < row.steps
+            backward = old.log_ratio - old_guided.log_ratio
+            correction = jnp.where(jnp.isnan(backward), 0.0, backward)
+            correction -= new.log_ratio - new_guided.log_ratio
+            moved = jnp.where(used, new.innovations, innovations)
+            return end, moved[..., None], jnp.where(real, correction, 0.0)
+
+        fresh = normal(key, (len(index), bridging.substeps, state.states.shape[1]))
+        rows = (self.around[index], state.innovations[index], fresh, rho)
+        return self.nodes.each(one, state.position, state.states, *rows, index=index)
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
-        lead = innovation.Lead(self._sample, self._log_density)
+        rho = jnp.sqrt(1 - jnp.minimum(self.state_scales, 1) ** 2)
         return self.report(
             *innovation.build_kernel(self.move_parameters)(
-                key, state.chain, self.target, self.root, lead
+                key, state.chain, self.target, self.root, self._lead, rho
             )
         )
 

@@ -4,6 +4,7 @@ import abc
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
@@ -42,6 +43,11 @@ class NodeSampler(blocked.Blocked):
     @property
     def problem(self) -> Problem:
         return self.nodes.problem
+
+    @property
+    def scale_limits(self) -> tuple[float, float]:
+        """A state's move renews innovations too, so its rate may be low however short the step."""
+        return 0.1, np.inf
 
     @abc.abstractmethod
     def log_transitions(
@@ -111,9 +117,13 @@ class NodeSampler(blocked.Blocked):
     def move_parameters(
         self, key: PRNGKeyArray, state: AugmentedState, *_: Any
     ) -> tuple[AugmentedState, Any]:
-        walk_key, draw_key = jr.split(key)
-        state, info = self.walk_parameters(walk_key, state)
-        return self.draw_conditionals(draw_key, state), info
+        # A random walk slows in step with its dimension, and would fall far behind the states.
+        keys = jr.split(key, 1 + max(len(state.position.common) // 3, 1))
+        state, infos = jax.lax.scan(
+            lambda now, key: self.walk_parameters(key, now), state, keys[1:]
+        )
+        means = jax.tree.map(lambda part: part.mean(0, dtype=float), infos)
+        return self.draw_conditionals(keys[0], state), means
 
     def report(
         self, chain: AugmentedState, info: acpmmh.AugmentedInfo
@@ -139,11 +149,8 @@ class NodeSampler(blocked.Blocked):
         return np.asarray(states.chain.transitions + states.chain.observations)
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
-        # A state's move renews innovations too, so its rate may stay low however short the step.
-        scales = blocked.towards(
-            self.state_scales, record.draw.working["states"], self.state_roots.shape[-1], weight
-        )
-        return {**super().rescale(record, weight), "state_scales": np.maximum(scales, 0.1)}
+        scales = blocked.towards(self.state_scales, record.draw.working["states"], weight)
+        return {**super().rescale(record, weight), "state_scales": scales.clip(*self.scale_limits)}
 
 
 def _smoothed(likelihood: LNALikelihood, point: Point) -> tuple[Array, Array]:
