@@ -173,6 +173,14 @@ def test_the_orange_tree_study_recovers_its_truth(method):
         assert abs(summary.loc[name, "mean"] - value) < 4.5 * summary.loc[name, "sd"]
 
 
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_vague_normal_priors_do_not_lead_to_a_mode_of_the_wrong_sign(seed):
+    fit = sj.fit(*cases.orange_study(20), unit="unit", substeps=4, seed=seed, progress=False)
+    mean, sd = fit.summary().loc["asymptote.loc", ["mean", "sd"]]
+    assert abs(mean - 195) < 4.5 * sd < 100
+
+
 class Pair(sj.SDE):
     states = ("x",)
     effects: sj.Param

@@ -10,6 +10,7 @@ from pathlib import Path
 import arviz_stats
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import xarray as xr
@@ -48,6 +49,13 @@ def test_without_observations_the_posterior_is_the_prior(fit):
     posterior = sj.fit(linear.model(), empty, draws=2000, **OPTIONS).posterior
     for name in ("damping", "sigma"):
         assert_posterior(np.log(posterior[name]), -0.5, 0.5)
+
+
+def test_a_posterior_that_its_prior_all_but_rules_out_is_flagged(fit):
+    model = linear.model(sigma=dist.LogNormal(-0.5, 0.1))
+    table = linear.TABLE.assign(speed=100 * linear.TABLE["speed"])
+    with pytest.warns(sj.ConvergenceWarning, match="sigma lies far out in the tail of its prior"):
+        sj.fit(model, table, draws=2000, **OPTIONS)
 
 
 def test_diagnostics_are_arvizs(fit):

@@ -42,6 +42,20 @@ def test_the_posterior_is_the_kalman_filters(method, errors):
     assert ("approximation" in repr(fit)) == (method == "lna")
 
 
+@slow
+@pytest.mark.parametrize(
+    "method",
+    # The myopic construct is so poor that the innovation scheme has to correlate its blocks.
+    ["acpmmh", "innovation", sj.methods.Innovation("em")],
+    ids=["acpmmh", "innovation", "correlated blocks"],
+)
+@pytest.mark.parametrize("errors", [(0.2, 0.3), (0, 0.3)])
+def test_intervals_may_have_unequal_steps(method, errors):
+    model, steps = linear.model(errors), (2, 2, 3, 2, 3, 3, 4, 2)
+    fit = sj.fit(model, linear.TABLE, method=method, max_step=0.28, draws=2000, progress=False)
+    linear.assert_exact(fit.posterior, errors, steps)
+
+
 LOG_RATES = {
     (1, 5): [(-0.7203, 0.0348), (-6.0197, 0.0340), (-1.2354, 0.0345)],
     (5, 5): [(-0.7286, 0.0365), (-6.0281, 0.0356), (-1.2412, 0.0367)],

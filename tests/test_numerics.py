@@ -9,7 +9,7 @@ from scipy import stats
 
 from sdejax._numerics import kalman, linalg
 from sdejax._numerics.random import normal
-from sdejax._numerics.runtime import with_loop_options
+from sdejax._numerics.runtime import map_lanes, with_loop_options
 from sdejax._numerics.unroll import scan, unrolled
 from sdejax.likelihoods import particles
 
@@ -118,3 +118,17 @@ def test_the_users_own_xla_flags_are_respected():
         and joined.startswith("--a=1")
         and joined.endswith(",b=2")
     )
+
+
+@pytest.mark.parametrize("count", [3, 15, 17])
+def test_lanes_in_groups_have_the_values_and_gradients_of_all_at_once(count):
+    rows = np.random.default_rng(count).normal(size=(count, 2))
+
+    def total(shared, rows):
+        sums = map_lanes(lambda power, row: shared * (row**power).sum(), 3, 2, rows)
+        return np.arange(count) @ sums
+
+    weights = np.arange(count)[:, None]
+    by_shared, by_rows = jax.jit(jax.grad(total, (0, 1)))(1.5, rows)
+    np.testing.assert_allclose(by_shared, (weights * rows**2).sum())
+    np.testing.assert_allclose(by_rows, 3 * weights * rows)

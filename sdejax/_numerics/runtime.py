@@ -102,6 +102,28 @@ def across_devices(lanes: Any) -> Any:
     return map_arrays(lambda x: jax.lax.with_sharding_constraint(x, sharding), lanes)
 
 
+def map_lanes(function: Callable[..., Any], width: int, *lanes: Any) -> Any:
+    """`vmap`, but a CPU takes many lanes about `width` at a time, so that they stay in its cache.
+
+    A gradient then computes each group again in place of storing it, which also bounds its memory.
+    """
+    arrays, static = eqx.partition(lanes, eqx.is_array)
+    count = len(jax.tree.leaves(arrays)[0])
+    if count <= 4 * width or jax.default_backend() != "cpu" or lane_sharding.get() is not None:
+        return vmap(function)(*across_devices(lanes))
+    groups = -(-count // width)
+    spare = groups * width - count
+
+    def grouped(part: Any) -> Any:
+        return jnp.concatenate([part, part[:spare]]).reshape(groups, width, *part.shape[1:])
+
+    def group(arrays: Any) -> Any:
+        return vmap(function)(*eqx.combine(arrays, static))
+
+    results = jax.lax.map(jax.checkpoint(group, prevent_cse=False), jax.tree.map(grouped, arrays))
+    return jax.tree.map(lambda part: part.reshape(groups * width, *part.shape[2:])[:count], results)
+
+
 class _Clock(threading.local):
     compiling = 0.0
 

@@ -21,6 +21,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from .runtime import OLD_JAX
 from .scalar_rules import Entries, apply_rule, is_known
 
 P = ParamSpec("P")
@@ -107,9 +108,11 @@ def _bind(equation: Any, *operands: Any) -> Any:
 def fenced(wanted: bool) -> Iterator[None]:
     """Keep XLA from copying a shared sum into each of its users, in what is traced meanwhile.
 
-    That compiles more slowly, and pays only where the batch fits in one vector register.
+    That makes more and smaller kernels, which pays on a CPU unless there is little to share. Old
+    versions of JAX drop the fences too early.
     """
-    token = _fencing.set(wanted)
+    pays = wanted and not OLD_JAX and jax.default_backend() == "cpu"
+    token = _fencing.set(pays or _fencing.get())
     try:
         yield
     finally:

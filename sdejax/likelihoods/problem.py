@@ -14,7 +14,8 @@ from jaxtyping import Array, Float, Int, Scalar
 from .._numerics import linalg
 from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
-from .._numerics.runtime import across_devices, as_working, map_arrays, vmap
+from .._numerics.runtime import as_working, map_arrays, map_lanes, vmap
+from .._numerics.unroll import fenced
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, Segments, covariates, timeline
 from ..model.conservation import Reduced, independent_states
@@ -161,12 +162,17 @@ class Problem(eqx.Module):
     ) -> Any:
         """`function(unit, start, intervals, *rows)` for each segment of a block."""
 
-        def one(segment: Segments, *rows: Any) -> Any:
-            unit = self.unit(point, segment.unit)
+        def own(index: Any) -> tuple[Array, Covariates]:
+            return map_arrays(lambda part: part[index], (point.effects, self.covariates))
+
+        def one(segment: Segments, given: tuple | None, *rows: Any) -> Any:
+            unit = self.resolve(point.common, *(given or own(0))).unit
             start = jnp.where(segment.opens, unit.start, segment.start)
             return function(unit, start, segment.intervals, *rows)
 
-        return vmap(one)(*across_devices((block, *arrays)))
+        is_scalar, given = len(self.model.states) == 1, own(block.unit) if self.units > 1 else None
+        with fenced(not is_scalar):
+            return map_lanes(one, 120 if is_scalar else 40, block, given, *arrays)
 
     def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
         """The SDE of one interval, on the states that its conservation laws leave free."""

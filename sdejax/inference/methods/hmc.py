@@ -7,7 +7,6 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._numerics.runtime import OLD_JAX
 from ..._numerics.unroll import fenced
 from ...likelihoods.guided import GuidedLikelihood, Reference
 from ...likelihoods.problem import Point, Problem
@@ -31,7 +30,7 @@ class GuidedSampler(hamiltonian.Hamiltonian):
         return self.lanes == 1 and len(self.problem.model.states) <= 3
 
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
-        with fenced(self.is_narrow and not OLD_JAX):  # old versions drop the fences too early
+        with fenced(self.is_narrow):
             weights, states = self.likelihood.log_weights(point, innovations, self.reference)
         return weights.sum(), states
 
