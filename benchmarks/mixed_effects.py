@@ -17,12 +17,12 @@ def _moments(fit, names):
 
 
 def _aphids(method):
-    options = {"ess": 1000} if method == "hmc" else {"draws": 150}
+    options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 50, "ess": 200})
     fit = sj.fit(
         cases.aphid_model(),
         cases.outside("aphids.csv"),
         unit="plot",
-        method=method,
+        method=sj.methods.Innovation("linearised") if method == "innovation" else method,
         substeps=20,
         progress=False,
         **{"draws": 400} | options,

@@ -35,6 +35,7 @@ def _cases():
         if not construct.needs_known_end:
             yield pytest.param(construct, 0.09, id=f"{name}-noisy")
     yield pytest.param(bridges.MDB(), 0.0, id="mdb-partly-exact")
+    yield pytest.param(bridges.Linearised(), 0.0, id="linearised-partly-exact")
 
 
 @pytest.mark.parametrize(("construct", "variance"), list(_cases()))
@@ -56,7 +57,11 @@ def test_weights_are_unbiased_and_round_trips_exact(construct, variance):
     paths, weights, again, densities = jax.jit(jax.vmap(one))(innovations)
     coefficients = linear.coefficients(0.6, 0.8)
     law = oracles.linear_law(*coefficients, linear.START, [0.6], 4)
-    assert_unbiased(weights, oracles.condition(*law, matrix, [matrix @ END], error)[0])
+    expected = oracles.condition(*law, matrix, [matrix @ END], error)[0]
+    if isinstance(construct, bridges.Linearised):  # the true bridge, so every weight is the same
+        np.testing.assert_allclose(weights, expected)
+    else:
+        assert_unbiased(weights, expected)
     np.testing.assert_allclose(again, paths, atol=1e-9)
     mean, covariance = oracles.linear_law(*coefficients, linear.START, [0.15, 0.3, 0.45, 0.6], 1)
     joint = stats.multivariate_normal.logpdf(paths[0].ravel(), mean, covariance)

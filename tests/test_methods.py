@@ -46,8 +46,8 @@ def test_the_posterior_is_the_kalman_filters(method, errors):
 @pytest.mark.parametrize(
     "method",
     # The myopic construct is so poor that the innovation scheme has to correlate its blocks.
-    ["acpmmh", "innovation", sj.methods.Innovation("em")],
-    ids=["acpmmh", "innovation", "correlated blocks"],
+    ["acpmmh", "innovation", sj.methods.Innovation("em"), sj.methods.Innovation("linearised")],
+    ids=["acpmmh", "innovation", "correlated blocks", "linearised"],
 )
 @pytest.mark.parametrize("errors", [(0.2, 0.3), (0, 0.3)])
 def test_intervals_may_have_unequal_steps(method, errors):

@@ -1,7 +1,7 @@
 """Diffusion bridges, as pure functions that `jit`, `vmap` and `grad` accept."""
 
 from .._numerics.kalman import Measurement
-from .constructs import EM, GP, GPMDB, GPN, GPS, MDB, RB, Lindstrom, RBMinus
+from .constructs import EM, GP, GPMDB, GPN, GPS, MDB, RB, Lindstrom, Linearised, RBMinus
 from .crossing import BladtSorensen
 from .loop import (
     Construct,
@@ -25,6 +25,7 @@ __all__ = [
     "Construct",
     "Interval",
     "Lindstrom",
+    "Linearised",
     "Measurement",
     "RBMinus",
     "Step",

@@ -1,8 +1,10 @@
-"""The constructs of Whitaker, Golightly, Boys and Sherlock (2017)."""
+"""The constructs of Whitaker, Golightly, Boys and Sherlock (2017), and one more."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, ScalarLike
 
@@ -41,14 +43,16 @@ def _ode_path(interval: Interval, solver: Solver) -> Float[Array, "substeps+1 d"
     return jnp.concatenate([start[None], scan(advance, start, interval.grid())[1]])
 
 
-def _lna_path(interval: Interval, solver: Solver) -> tuple[Array, Array, Moments]:
+def _linear_path(
+    interval: Interval, over: Callable[[Array, Array, Array], Moments]
+) -> tuple[Array, Array, Moments]:
     """η and V at each point of the grid, and the moments of the last state from each point.
 
-    Those come from products of the steps' own Jacobians, so that no P_t is inverted.
+    `over(x, t, dt)` gives one step's moments. Their Jacobians are multiplied, so none is inverted.
     """
 
     def advance(carry: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        step = moments(interval.sde, carry[0], row[1], t0=row[0], solver=solver)
+        step = over(carry[0], *row)
         return (step.mean, step.from_spread(carry[1]).covariance), (carry, step)
 
     def retreat(later: Moments, step: Moments) -> tuple[Moments, Moments]:
@@ -60,6 +64,12 @@ def _lna_path(interval: Interval, solver: Solver) -> tuple[Array, Array, Moments
     (end, last), ((means, covariances), steps) = scan(advance, start, interval.grid())
     to_end = scan(retreat, Moments(end, identity, 0 * identity), steps, reverse=True)[1]
     return jnp.concatenate([means, end[None]]), jnp.concatenate([covariances, last[None]]), to_end
+
+
+def _lna_path(interval: Interval, solver: Solver) -> tuple[Array, Array, Moments]:
+    return _linear_path(
+        interval, lambda x, t, dt: moments(interval.sde, x, dt, t0=t, solver=solver)
+    )
 
 
 class EM(Construct):
@@ -203,7 +213,46 @@ class GPS(Construct):
         return (step.drift + step.covariance @ pull) * step.dt, 1.0
 
 
-CONSTRUCTS = {kind.name: kind for kind in (EM, MDB, Lindstrom, RB, RBMinus, GP, GPMDB, GPN, GPS)}
+class Linearised(Construct):
+    """Each Euler step given the end, with the later steps linearised about the noiseless scheme.
+
+    It is not in the paper. It is the true bridge of a linear model, and suits dynamics that stretch
+    the noise or steps that are coarse, as it follows the Euler scheme and not the ODE.
+    """
+
+    name = "linearised"
+
+    def prepare(self, interval: Interval) -> tuple[Array, Moments]:
+        def over(x: Array, t: Array, dt: Array) -> Moments:
+            def mean(x: Array) -> Array:
+                return x + interval.sde.drift(t, x) * dt
+
+            return Moments(mean(x), jax.jacfwd(mean)(x), interval.sde.covariance(t, x) * dt)
+
+        means, _, to_end = _linear_path(interval, over)
+        identity = jnp.eye(len(interval.start))
+        last = Moments(means[-1], identity, 0 * identity)
+        return means[1:], jax.tree.map(lambda a, b: jnp.concatenate([a[1:], b[None]]), to_end, last)
+
+    def moments(self, interval: Interval, step: Step, prepared: Any) -> tuple[Array, ScalarLike]:
+        (anchor, ahead), change, noise = prepared, step.drift * step.dt, step.covariance * step.dt
+        forecast, cross = (
+            ahead.mean + ahead.jacobian @ (step.x + change - anchor),
+            ahead.jacobian @ noise,
+        )
+
+        def pull(forecast: Array) -> Array:
+            return cross.T @ interval.score(forecast, ahead.from_spread(noise).covariance)
+
+        shift, variance = pull(forecast), noise + jax.jacfwd(pull)(forecast) @ cross
+        # Where the noiseless scheme fails, a plain Euler step keeps the weights unbiased.
+        usable = jnp.isfinite(shift.sum()) & (linalg.diagonal(linalg.cholesky(variance)) > 0).all()
+        return change + jnp.where(usable, shift, 0.0), jnp.where(usable, variance, noise)
+
+
+CONSTRUCTS = {
+    kind.name: kind for kind in (EM, MDB, Lindstrom, RB, RBMinus, GP, GPMDB, GPN, GPS, Linearised)
+}
 
 
 def construct_named(

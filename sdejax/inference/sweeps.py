@@ -286,7 +286,8 @@ def compare_bridges(
         end: The state after `duration` or, with `observe`, the observed values.
         duration: The interval's length.
         constructs: Objects from `sj.bridges`, or the names "em", "mdb", "lb", "rb", "rb-", "gp",
-            "gp-mdb", "gp-n", "gp-s", "bs" and "bs-approximate". "lb" searches for its best `gamma`.
+            "gp-mdb", "gp-n", "gp-s", "linearised", "bs" and "bs-approximate". "lb" searches for its
+            best `gamma`.
         substeps: Euler steps.
         iterations: Of each sampler.
         observe: A law from `sj.obs` for each observed value.

@@ -172,7 +172,7 @@ class Problem(eqx.Module):
 
         is_scalar, given = len(self.model.states) == 1, own(block.unit) if self.units > 1 else None
         with fenced(not is_scalar):
-            return map_lanes(one, 120 if is_scalar else 40, block, given, *arrays)
+            return map_lanes(one, 400 if is_scalar else 40, block, given, *arrays)
 
     def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
         """The SDE of one interval, on the states that its conservation laws leave free."""
