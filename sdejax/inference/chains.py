@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from .._numerics.random import key_from
 from .._numerics.runtime import as_working, vmap
-from ..results.diagnostics import ess_bulk
+from ..results.diagnostics import ess_bulk, has_moved
 from .devices import spread, spread_units
 from .method import Draw, Sampler
 
@@ -106,9 +106,8 @@ class Chains:
     def capacity(self) -> int:
         """The most draws that one call returns."""
         problem = self.sampler.problem
-        numbers = self.nodes * len(
-            problem.model.states
-        ) + 4 * problem.units * problem.structure.size(True)
+        effects = problem.units * problem.structure.size(True)
+        numbers = self.nodes * len(problem.model.states) + 4 * effects
         return int(np.clip(_CHUNK_BYTES / (4 * self.seeds.size * numbers), 1, 100))
 
     def advance(self, count: int, thin: int | None = None) -> Record:
@@ -158,11 +157,9 @@ class Chains:
         for draws in (np.concatenate([point.common, effects], axis=-1), states):
             if draws is not None and draws.size:
                 draws, size = np.moveaxis(draws[:32], -1, 1), draws.shape[1] * draws.shape[2]
-                fixed = np.ptp(draws, axis=(2, 3)) <= 1e3 * np.spacing(np.abs(draws[..., 0, 0]))
-                ess = np.where(fixed, size, np.nan_to_num(ess_bulk(draws), nan=1.0))
-                ess = np.sqrt(
-                    ess.min(1) * np.quantile(ess, 0.2, axis=1)
-                )  # the least of many is too low
+                ess = np.where(has_moved(draws, 1e3), np.nan_to_num(ess_bulk(draws), nan=1.0), size)
+                # The least of many is too low.
+                ess = np.sqrt(ess.min(1) * np.quantile(ess, 0.2, axis=1))
                 shares.append(np.median(ess) / size)
         if shares:
             self.thin = int(np.clip(np.ceil(self.thin * worth / min(shares)), 1, most))

@@ -6,6 +6,7 @@ import xarray as xr
 
 from .._numerics.runtime import float_type
 from ..data.dataset import Dataset
+from ..results.diagnostics import has_moved
 from ..results.fit import summarise
 from ..results.layout import flattened, frame_to_dataset, label, parameter_variables, plain
 from .batch import Batch
@@ -31,9 +32,7 @@ class Collection:
         self.fitted, self.doubtful = np.zeros((2, len(labels)), bool)
         self.undefined = np.zeros(len(labels))
         self.flags = np.full(len(labels), "The run was interrupted before its turn.", object)
-        self.numbers: dict[
-            int, np.ndarray
-        ] = {}  # a row for each entry, and a column for each statistic
+        self.numbers: dict[int, np.ndarray] = {}  # by series: (entries, statistics)
         self._names: dict[tuple, list[str]] = {}
         units = max(len(data.labels) for data in datasets.values())
         shapes = {
@@ -76,7 +75,7 @@ class Collection:
         )
         statistics = summarise(flat, 0.95)
         numbers = np.stack([statistics[name] for name in _COLUMNS], axis=-1)
-        varies = np.ptp(flat, axis=(2, 3)) > 8 * np.spacing(np.abs(flat[..., 0, 0]))
+        varies = has_moved(flat)
         for position, series in enumerate(block):
             if fault := run.fault(position):
                 self.fail(series, fault)

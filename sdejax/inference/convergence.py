@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from ..results.diagnostics import diagnose
+from ..results.diagnostics import diagnose, has_moved
 from ..results.layout import flattened, label
 from .driver import Run
 
@@ -23,7 +23,7 @@ def worst_mixing(run: Run, posterior: xr.Dataset) -> list[tuple[str, float, floa
             np.linspace(0, len(entries) - 1, min(len(entries), _MOST_CHECKED)).astype(int)
         )
         draws = draws[chosen]
-        varies = np.ptp(draws, axis=(1, 2)) > 8 * np.spacing(np.abs(draws[:, 0, 0]))
+        varies = has_moved(draws)
         if name in common and not varies.any():
             rows.append((name, 1.0, np.inf, True))
         for index, ess, r_hat in zip(chosen[varies], *diagnose(draws[varies]), strict=True):

@@ -153,9 +153,8 @@ def _over_devices(
 ) -> Any:
     mesh = Mesh(np.array(jax.devices()), (_AXIS,))
     spec = PartitionSpec(*[None] * axis, _AXIS)
-    index = np.minimum(
-        np.arange(-(-size // mesh.size) * mesh.size), size - 1
-    )  # repeats fill the last device
+    filled = -(-size // mesh.size) * mesh.size
+    index = np.minimum(np.arange(filled), size - 1)  # repeats fill the last device
     divided = place(
         map_arrays(lambda leaf: np.take(leaf, index, axis), divided), NamedSharding(mesh, spec)
     )

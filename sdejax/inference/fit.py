@@ -23,6 +23,8 @@ from .convergence import doubts, worst_mixing
 from .method import Method
 from .registry import method_named
 
+NO_UNKNOWNS = "There is nothing to estimate. Give a parameter a prior in place of its number."
+
 
 class _Job(NamedTuple):
     run: driver.Run
@@ -68,8 +70,7 @@ def fit(
         model: The model.
         data: A pandas or polars data frame, or the path of a file that `read_table` reads.
         time: The name of the column of times.
-        unit: The name of the column that says which subject each row is about, if there are
-            several.
+        unit: The name of the column of subjects, if there are several.
         method: A method's name, or its options from `sj.methods`.
         substeps: Euler steps in each interval between two rows.
         max_step: If given, each interval gets the fewest steps that are no longer than this.
@@ -90,9 +91,7 @@ def fit(
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
         batch = single(model, build_dataset(model, rows), init, seed)
         if not batch.structure.slots and not np.isnan(batch.datasets[0].known).any():
-            raise ValueError(
-                "There is nothing to estimate. Give a parameter a prior in place of its number."
-            )
+            raise ValueError(NO_UNKNOWNS)
         method.check(batch)
         store = None if checkpoint is None else Checkpoint(checkpoint, method, batch, chains)
         with driver.progress_bar(

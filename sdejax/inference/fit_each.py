@@ -20,7 +20,7 @@ from . import driver
 from .batch import Batch, single
 from .collection import KEEP, Collection
 from .devices import side_by_side, thread_count
-from .fit import check_counts, check_model
+from .fit import NO_UNKNOWNS, check_counts, check_model
 from .method import Method
 from .registry import method_named
 
@@ -75,9 +75,7 @@ def fit_each(
             single(model, next(iter(datasets.values())), init, seed), keep_states=keep == "all"
         )
         if not first.structure.slots:
-            raise ValueError(
-                "There is nothing to estimate. Give a parameter a prior in place of its number."
-            )
+            raise ValueError(NO_UNKNOWNS)
         method.check(dataclasses.replace(first, datasets=list(datasets.values())))
         collection = Collection(
             first, by, labels, datasets, keep, (chains, draws), min(ess, chains * draws / 2)
@@ -147,15 +145,20 @@ def _datasets(
 
 def _groups(datasets: dict[int, Dataset]) -> list[list[int]]:
     """Series that can share a program: those with as many units, and lengths of the same order."""
-    longest, groups = (
-        max(data.steps.sum() for data in datasets.values()),
-        collections.defaultdict(list),
-    )
+    longest = max(data.steps.sum() for data in datasets.values())
+    groups = collections.defaultdict(list)
     for series, data in datasets.items():
-        groups[
-            len(data.labels), int(np.log((longest + 200) / (data.steps.sum() + 200)) / np.log(6))
-        ].append(series)
+        order = int(np.log((longest + 200) / (data.steps.sum() + 200)) / np.log(6))
+        groups[len(data.labels), order].append(series)
     return list(groups.values())
+
+
+def _padding(datasets: list[Dataset], nodes: int, has_equal_steps: bool) -> Padding:
+    """For these datasets, once each has been filled up to `nodes`."""
+    rows = [int(np.bincount(data.unit).max()) - 1 + nodes - len(data.time) for data in datasets]
+    steps = [int(np.bincount(data.unit, data.steps).max()) for data in datasets]
+    most_steps = [int(data.steps.max()) for data in datasets]
+    return Padding(max(1, *rows), None if has_equal_steps else max(1, *steps), max(1, *most_steps))
 
 
 def _passes(
@@ -169,22 +172,9 @@ def _passes(
     """Each block's series and finished run, and whether it was their last chance."""
     nodes = max(len(data.time) for data in datasets.values())
     replicates = max(data.values.shape[1] for data in datasets.values())
-    padding = Padding(
-        max(
-            1,
-            *(
-                int(np.bincount(data.unit, minlength=1).max()) - 1 + (nodes - len(data.time))
-                for data in datasets.values()
-            ),
-        ),
-        None
-        if first.has_equal_steps
-        else max(1, *(int(np.bincount(data.unit, data.steps).max()) for data in datasets.values())),
-        max(1, *(int(data.steps.max()) for data in datasets.values())),
-    )
-    most = np.clip(
-        _MOST_STEPS / max(1, *(data.steps.sum() for data in datasets.values())), 2, _MOST_SERIES
-    )
+    padding = _padding(list(datasets.values()), nodes, first.has_equal_steps)
+    longest = max(1, *(data.steps.sum() for data in datasets.values()))
+    most = np.clip(_MOST_STEPS / longest, 2, _MOST_SERIES)
     workers = thread_count()
     count = workers * int(np.ceil(len(datasets) / most / workers))
     size, waiting = int(np.ceil(len(datasets) / count)), np.array(list(datasets))

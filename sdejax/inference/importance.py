@@ -31,10 +31,8 @@ class Integral(NamedTuple):
         chosen = np.stack(
             [rng.choice(count, count, p=own / own.sum()) for own in weights.T.astype(float)], axis=1
         )
-        states = self.draws.states
-        return self.draws.effects[chosen, np.arange(units)], None if states is None else states[
-            chosen[:, unit], np.arange(len(unit))
-        ]
+        effects, states = self.draws.effects[chosen, np.arange(units)], self.draws.states
+        return effects, None if states is None else states[chosen[:, unit], np.arange(len(unit))]
 
 
 def _draws(

@@ -222,9 +222,7 @@ def _run_all(jobs: list[tuple[Any, Case]], iterations: int, seed: int) -> list[d
             for index, middle, accepts in zip(
                 batch, middles[:, :iterations, 0], accepted[:, :iterations], strict=True
             ):
-                middle = middle[
-                    np.isfinite(middle).all(1)
-                ]  # from the first path that had any weight
+                middle = middle[np.isfinite(middle).all(1)]  # from the first path with any weight
                 ess = np.nan_to_num(ess_bulk(middle.T[:, None])).min()
                 results[index] = {
                     "acceptance": float(accepts.mean(dtype=float)),
@@ -286,8 +284,8 @@ def compare_bridges(
         end: The state after `duration` or, with `observe`, the observed values.
         duration: The interval's length.
         constructs: Objects from `sj.bridges`, or the names "em", "mdb", "lb", "rb", "rb-", "gp",
-            "gp-mdb", "gp-n", "gp-s", "linearised", "bs" and "bs-approximate". "lb" searches for its
-            best `gamma`.
+            "gp-mdb", "gp-n", "gp-s", "linearised", "bs" and "bs-approximate". With "lb", the best
+            `gamma` is searched for.
         substeps: Euler steps.
         iterations: Of each sampler.
         observe: A law from `sj.obs` for each observed value.

@@ -125,9 +125,7 @@ class Problem(eqx.Module):
             log_density += log_jacobian
             if site.per_unit:
                 standardised.append(priors.standardise(site.law, free))
-            if (
-                site.observed is not None
-            ):  # the coordinate of a state that is seen is a mere N(0, 1)
+            if site.observed is not None:  # a state that is seen has a mere N(0, 1) coordinate
                 seen = ~jnp.isnan(site.observed)
                 value = jnp.where(seen, site.observed, value)
                 at_value = jnp.where(

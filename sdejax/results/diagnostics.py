@@ -80,3 +80,8 @@ def diagnose(draws: np.ndarray, with_r_hat: bool = True) -> tuple[np.ndarray, np
     return ess.reshape(draws.shape[:-2]), np.where(np.isnan(ess), np.nan, r_hat).reshape(
         draws.shape[:-2]
     )
+
+
+def has_moved(draws: np.ndarray, roundings: float = 8) -> np.ndarray:
+    """Whether the draws, along the last two axes, differ by more than rounding."""
+    return np.ptp(draws, axis=(-2, -1)) > roundings * np.spacing(np.abs(draws[..., 0, 0]))

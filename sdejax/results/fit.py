@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .diagnostics import diagnose
+from .diagnostics import diagnose, has_moved
 from .layout import flattened, label
 from .predictive import Predictive
 from .result import check_level
@@ -32,10 +32,8 @@ def summary_of(posterior: xr.Dataset, names: Sequence[str], level: float) -> pd.
     frames = [pd.DataFrame(summarise(np.zeros((0, 1, 4)), level))]
     for name in names:
         entries, draws = flattened(posterior[name], name, 2)
-        varies = np.ptp(draws, axis=(1, 2)) > 8 * np.spacing(np.abs(draws[:, 0, 0]))
-        varies |= posterior[name].ndim == 2 and not name.endswith(
-            ".initial"
-        )  # a stuck chain must show
+        is_common = posterior[name].ndim == 2 and not name.endswith(".initial")
+        varies = has_moved(draws) | is_common  # a stuck chain must show
         if varies.any():
             frames.append(pd.DataFrame(summarise(draws[varies], level), np.array(entries)[varies]))
     return pd.concat(frames).rename_axis("parameter")

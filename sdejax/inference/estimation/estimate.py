@@ -21,7 +21,7 @@ from ...results.layout import draws_dataset, frame_to_dataset, label, observed_d
 from .. import blocked, newton
 from ..batch import Batch, single
 from ..driver import progress_bar
-from ..fit import check_counts, check_model
+from ..fit import NO_UNKNOWNS, check_counts, check_model
 from ..importance import Integral, integrate
 from ..methods.gibbs import check_scalar
 from ..methods.lna import LNA, check_gaussian, checked_likelihood
@@ -97,9 +97,7 @@ def estimate(
 
 def _check(method: str, batch: Batch) -> None:
     if not batch.structure.size(False):
-        raise ValueError(
-            "There is nothing to estimate. Give a parameter a prior in place of its number."
-        )
+        raise ValueError(NO_UNKNOWNS)
     if method == "lna":
         check_gaussian(method, batch)
     if method in ("em", "saem"):
@@ -211,15 +209,8 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
         "check": check,
         "warnings": notes + _doubts(method, tables["estimates"], converged, check),
     }
-    se = np.sqrt(
-        np.diag(
-            np.where(
-                np.diag(faults != ""),
-                newton.positive_inverse(optimum.precision, 1e-150),
-                covariance,
-            )
-        )
-    )
+    rough = newton.positive_inverse(optimum.precision, 1e-150)
+    se = np.sqrt(np.where(faults != "", np.diag(rough), np.diag(covariance)))
     precision = float_type().name
 
     def profile(wanted: list[str] | None, level: float) -> pd.DataFrame:

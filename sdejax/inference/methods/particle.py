@@ -88,13 +88,10 @@ class ParticleSampler(blocked.Blocked):
         return states.estimate[2]
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
-        # Where a move renews the noise, its rate says how noisy the estimate is, not how long the
-        # step.
-        return {
-            "scale": self.scale
-            if self.problem.units == 1
-            else super().rescale(record, weight)["scale"]
-        }
+        # Where a move renews the noise, its rate tells of that noise and not of the step.
+        if self.problem.units == 1:
+            return {"scale": self.scale}
+        return {"scale": super().rescale(record, weight)["scale"]}
 
 
 def _replicates(
