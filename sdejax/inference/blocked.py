@@ -225,6 +225,7 @@ def _window(rounds: int, chains: Chains) -> None:
                 sampler.conditionals, centre=flat.mean(1), width=width
             ),
         )
+    record = record._replace(draw=record.draw._replace(states=None))  # no tuning waits for them
     chains.choose_thinning(record, _WORTH, most=min(6 * chains.thin, _MOST_THINNING_IN_WARM_UP))
 
 
