@@ -57,10 +57,13 @@ def speed(fit, states=True):
     return least_ess(fit, states) / fit.timings["sampling"]
 
 
-def timed_fit(model, table, seconds=3.0, **options):
-    """A fit that samples for about this long."""
-    fit = sj.fit(model, table, draws=100, progress=False, **options)
-    more = int(100 * seconds / fit.timings["sampling"]) - 100
+def timed_fit(model, table, seconds=3.0, most_thinning=None, **options):
+    """A fit that samples for about this long, or for 10,000 draws."""
+    fit = sj.fit(model, table, draws=4, progress=False, **options)
+    chains = fit._run.run.chains
+    chains.thin = min(chains.thin, most_thinning or chains.thin)
+    first, fit = fit.timings["sampling"], sj.extend(fit, 20, progress=False)
+    more = int(20 * (seconds - fit.timings["sampling"]) / (fit.timings["sampling"] - first))
     return sj.extend(fit, min(more, 10_000), progress=False) if more > 0 else fit
 
 

@@ -9,15 +9,13 @@ import sdejax as sj
 from . import cases
 from .measure import isolated, least_ess, main, show, speed
 
-OTHERS = ("innovation", "lna")
-
 
 def _moments(fit, names):
     return {name: "{mean:.4g} ({sd:.2g})".format(**fit.summary().loc[name]) for name in names}
 
 
 def _aphids(method):
-    options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 50, "ess": 200})
+    options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 160})
     fit = sj.fit(
         cases.aphid_model(),
         cases.outside("aphids.csv"),
@@ -41,8 +39,12 @@ def aphids(methods=("hmc",)):
         show("Aphids, from a cold start", [row | {"seconds": seconds, "GB": peak}])
 
 
-def aphids_otherwise():
-    aphids(OTHERS)
+def aphids_by_lna():
+    aphids(["lna"])
+
+
+def aphids_by_innovation():
+    aphids(["innovation"])
 
 
 def _orange(method):
@@ -61,15 +63,14 @@ def _orange(method):
     }
 
 
-def orange_trees(methods=("hmc",)):
-    show(
-        f"100 simulated trees, one core. Truth: {cases.ORANGE_TRUTH}",
-        [isolated(_orange, m)[0] for m in methods],
-    )
+def orange_trees(runs=(("hmc", 1), ("hmc", 2))):
+    for method, cores in runs:
+        row = isolated(_orange, method, cores=cores)[0]
+        show(f"100 simulated trees. Truth: {cases.ORANGE_TRUTH}", [row | {"cores": cores}])
 
 
 def orange_trees_otherwise():
-    orange_trees(OTHERS)
+    orange_trees([(method, 2) for method in ("lna", "innovation")])
 
 
 def simulated_aphids():
@@ -93,4 +94,11 @@ def simulated_aphids():
 
 
 if __name__ == "__main__":
-    main(aphids, aphids_otherwise, orange_trees, orange_trees_otherwise, simulated_aphids)
+    main(
+        aphids,
+        aphids_by_lna,
+        aphids_by_innovation,
+        orange_trees,
+        orange_trees_otherwise,
+        simulated_aphids,
+    )

@@ -19,16 +19,20 @@ SAMPLERS = {
 }
 
 
-def _example(build, levels):
+def _example(build, levels, seconds=3):
     rows = []
     for level in levels:
         model, table = build(level)
         for name, method in SAMPLERS.items():
-            fit = timed_fit(model, table, 2.0, method=method, substeps=5)
+            # A filter is slow, and thinning for its states would throw good parameters away.
+            budget = (4 * seconds, 10) if isinstance(method, methods.PMMH) else (seconds,)
+            fit = timed_fit(model, table, *budget, method=method, substeps=5)
+            noise = getattr(fit._run.run.chains.states, "noise", None)
             rows.append(
                 {
                     "level": level,
                     "sampler": name,
+                    "particles": noise and noise[0].innovations.shape[-1],
                     "ESS/s": speed(fit, False),
                     "ESS": least_ess(fit, False),
                     "with states": speed(fit),
@@ -50,7 +54,7 @@ def lotka_volterra():
 
 
 def gene_network():
-    show("The gene network, by rows", isolated(_example, cases.gene_network, (50,))[0])
+    show("The gene network, by rows", isolated(_example, cases.gene_network, (50,), 15)[0])
 
 
 if __name__ == "__main__":
