@@ -15,7 +15,7 @@ def _moments(fit, names):
 
 
 def _aphids(method):
-    options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 160})
+    options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 200})
     fit = sj.fit(
         cases.aphid_model(),
         cases.outside("aphids.csv"),
