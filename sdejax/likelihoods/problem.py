@@ -164,7 +164,8 @@ class Problem(eqx.Module):
             return map_arrays(lambda part: part[index], (point.effects, self.covariates))
 
         def one(segment: Segments, given: tuple | None, *rows: Any) -> Any:
-            unit = self.resolve(point.common, *(given or own(0))).unit
+            effects, covariates = given or own(0)
+            unit = self.resolve(point.common, effects, covariates).unit
             start = jnp.where(segment.opens, unit.start, segment.start)
             return function(unit, start, segment.intervals, *rows)
 
