@@ -206,3 +206,19 @@ def test_the_augmented_likelihood_averages_to_the_transition_density(sde):
     assert_unbiased(
         jax.jit(term)(residuals), stats.ncx2.logpdf(2.3, 25.6, np.exp(-0.8) / scale, scale=scale)
     )
+
+
+@pytest.mark.parametrize("rate", [1.0, 10.0, 40.0])
+def test_the_grids_error_does_not_build_up_under_fast_reversion(rate):
+    sde, step, zero = sj.models.OrnsteinUhlenbeck(rate, 1.0), 0.1, jnp.zeros(())
+    times = step * np.arange(1, 50)
+    covariance = np.minimum.outer(times, times) - np.outer(times, times) / 5
+
+    def term(residual):
+        return sj.paths.augmented_log_likelihood(sde, zero, zero, 5.0, residual)
+
+    # The term is quadratic in the bridge, so its average over Brownian bridges is a determinant.
+    curvature = jax.jit(jax.hessian(term))(0 * times)
+    found = term(0 * times) - np.linalg.slogdet(np.eye(49) - covariance @ curvature)[1] / 2
+    exact = stats.norm.logpdf(0, 0, np.sqrt(-np.expm1(-10 * rate) / (2 * rate)))
+    assert abs(found - exact) < (rate * step / 4) ** 2 + 1e-6

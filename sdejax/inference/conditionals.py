@@ -12,7 +12,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
 from .._numerics.leaves import Leaf
-from .._numerics.runtime import as_working, call, is_double, vmap
+from .._numerics.runtime import as_working, call, vmap
 from ..kernels import conjugate
 from ..likelihoods.problem import Point, Problem, Resolved, finite_or_zero_density
 from ..model.effects import Random
@@ -117,7 +117,7 @@ def choose_conditionals(
     *,
     has_jacobian: bool = True,
 ) -> tuple[Conditionals, np.ndarray]:
-    """Probe each coordinate's conditional. Also says which are exactly in their family."""
+    """Probe each coordinate's conditional. Also says which are in their family."""
     indices = tuple(map(int, indices))
     values = np.zeros((len(_PROBES), *centre.shape[:-1], len(indices)))
     for position, index in enumerate(indices):
@@ -131,7 +131,8 @@ def choose_conditionals(
             _misfits, has_jacobian, *as_working((centre[..., indices], width[..., indices], values))
         )
         misfits = misfits.reshape(4, len(centre), -1, len(indices)).mean(2)
-    exact = (misfits.min(0) < (1e-6 if is_double() else 1e-2)).all(0)
+    # This much misfit moves a fitted mode by about a thousandth of the width.
+    exact = (misfits.min(0) < 1e-2).all(0)
     return as_working(
         Conditionals(misfits.argmin(0).astype(np.int32), centre, width, indices)
     ), exact

@@ -34,12 +34,12 @@ def worst_mixing(run: Run, posterior: xr.Dataset) -> list[tuple[str, float, floa
 
 
 def coarse_grid(reversion: float) -> list[str]:
-    """Past about 0.5, the trapezoidal rule gives a rate a false mode far above the true one."""
+    """At 0.4 the grid takes 2% off a rate, and the loss grows as the square."""
     if not reversion > 0.4:
         return []
     return [
         f"The grid is too coarse: in one unit, the rate of mean reversion times the step is "
-        f"{reversion:.2g}, which biases that rate upwards. Raise `substeps` until it is under 0.4."
+        f"{reversion:.2g}, which biases that rate. Raise `substeps` until it is under 0.4."
     ]
 
 

@@ -65,12 +65,29 @@ class Lamperti(eqx.Module):
 
     def phi(self, x: Scalar) -> Scalar:
         """μ' + μ², at the point h(x). It is NaN where the model is not defined."""
-        drift, slope = jax.jvp(self.drift, (x,), (self.scale(x),))
-        return jnp.where(self.sde.in_domain(self.t, x[None]), slope + drift**2, jnp.nan)
+        return _phi_and_slope(self, x)[0]
 
     def potential(self, y: Scalar) -> Scalar:
         """H: the integral of μ from 0 to `y`."""
         return _integral(lambda y: self.drift(self.inverse(y)), jnp.zeros_like(y), y)
+
+
+def _phi_and_slope(transform: Lamperti, x: Scalar) -> tuple[Scalar, Scalar]:
+    drift, slope = jax.jvp(transform.drift, (x,), (transform.scale(x),))
+    inside = transform.sde.in_domain(transform.t, x[None])
+    return jnp.where(inside, slope + drift**2, jnp.nan), slope
+
+
+def _step_term(transform: Lamperti, x: Scalar, step: ScalarLike) -> Scalar:
+    """A grid point's share of -½∫φ.
+
+    A grid misses the path's wiggles between its points. Under a linear drift that adds u - asinh(u)
+    to each step's log likelihood, with u = |μ'| step / 2. Left in, it grows with the rate of mean
+    reversion, and gives that rate a false mode.
+    """
+    phi, slope = _phi_and_slope(transform, x)
+    u = jnp.abs(slope) * step / 2
+    return -0.5 * phi * step - (u - jnp.log(u + jnp.sqrt(1 + u**2)))
 
 
 def depends_on_argument(function, example: Array) -> bool:
@@ -108,14 +125,12 @@ def path_term(
 
     def add(total: Scalar, point: tuple[Scalar, Scalar]) -> tuple[Scalar, None]:
         share, residual = point
-        return total + jnp.where(
-            share < 1, transform.phi(transform.inverse(share * span + residual)), 0.0
-        ), None
+        term = _step_term(transform, transform.inverse(share * span + residual), duration / steps)
+        return total + jnp.where(share < 1, term, 0.0), None
 
-    total = scan(add, jnp.zeros(()), (grid_shares(len(residual), steps), residual), recompute=True)[
-        0
-    ]
-    return jnp.where(jnp.isnan(total), -jnp.inf, -0.5 * total * duration / steps)
+    points = (grid_shares(len(residual), steps), residual)
+    total, _ = scan(add, jnp.zeros(()), points, recompute=True)
+    return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
 def augmented_log_likelihood(
@@ -128,7 +143,7 @@ def augmented_log_likelihood(
     steps: Int[Array, ""] | None = None,
     t0: ScalarLike = 0.0,
 ) -> Scalar:
-    """One interval's term of the augmented likelihood, with ∫φ by the trapezoidal rule.
+    """One interval's term of the augmented likelihood, with ∫φ by a corrected trapezoidal rule.
 
     `residual` is the transformed path at the inner grid points, less the straight line between its
     ends. Over Brownian bridges, the likelihood averages to the transition density of `end`.
@@ -140,7 +155,7 @@ def augmented_log_likelihood(
         gaussian = -0.5 * (span**2 / duration + linalg.LOG_2PI) - jnp.log(
             transform.scale(end) * jnp.sqrt(duration)
         )
-        trapezoid = -0.25 * (transform.phi(start) + transform.phi(end)) * duration / count
+        trapezoid = sum(_step_term(transform, x, duration / count) for x in (start, end)) / 2
         return jnp.where(is_defined(sde, t0, end[None]), gaussian + trapezoid, -jnp.inf)
 
     total = (

@@ -215,7 +215,7 @@ def check_scalar(name: str, others: str, batch: Batch) -> None:
 
 
 class Gibbs(Method):
-    """For one state. It targets the SDE itself, with ∫φ by the trapezoidal rule on the grid.
+    """For one state. It targets the SDE itself, with ∫φ by a corrected trapezoidal rule.
 
     Parameters and effects with conjugate conditionals are drawn from them, and the others by
     Metropolis-Hastings steps.
@@ -262,7 +262,7 @@ class Gibbs(Method):
     def start_from(
         self, batch: Batch, chains: int, maximum: Mode | None
     ) -> tuple[Start, np.ndarray]:
-        """Also says which of the drawn coordinates are exactly conjugate.
+        """Also says which of the drawn coordinates are conjugate.
 
         Given the likelihood's `maximum`, the chains are for EM: they hold the common parameters.
         """
