@@ -60,9 +60,10 @@ def doubts(run: Run, posterior: xr.Dataset, statistics: xr.Dataset) -> list[str]
             else f"The chains disagree. Try tighter priors for what the data say little about, "
             f"start values in `init=`{other}, or more `draws`."
         )
+        worst = f", the least of {len(poor)} doubtful quantities" * (len(poor) > 1)
         found.append(
             f"The fit has not converged: {name} has R-hat {r_hat:.3f} and an effective sample size "
-            f"of {ess:.0f}, and {len(poor) - 1} other quantities are doubtful. {remedy}"
+            f"of {ess:.0f}{worst}. {remedy}"
         )
     if "diverging" in statistics and (share := float(statistics["diverging"].mean())) > 0.02:
         found.append(
