@@ -9,6 +9,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import sdejax as sj
@@ -16,6 +17,7 @@ from benchmarks import cases
 from sdejax.inference import chains, devices, driver
 from sdejax.inference.batch import single
 from sdejax.inference.registry import METHODS
+from sdejax.likelihoods.problem import build_problem
 
 from . import linear
 from .estimators import dataset_of
@@ -94,6 +96,23 @@ def test_the_sampling_loop_lowers_for_accelerators(name):
     )
     program = jax.export.export(loop, platforms=["cuda", "tpu"])(*leaves).mlir_module()
     assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program
+
+
+def test_programs_do_not_depend_on_the_order_of_a_priors_fields(monkeypatch):
+    def inputs(reverse):
+        monkeypatch.setattr(
+            dist.Distribution,
+            "gather_pytree_data_fields",
+            classmethod(lambda kind: tuple(sorted(fields(kind), reverse=reverse))),
+        )
+        model = sj.models.logistic_growth("y")
+        batch = single(model, dataset_of(model, cases.OWN_DATA / "logistic_curve.csv"), None, 0)
+        problem = build_problem(batch.model, batch.datasets[0], batch.structure)
+        assert eqx.tree_equal(problem.model, batch.model)
+        return [np.ravel(leaf) for leaf in jax.tree.leaves(eqx.filter(problem, eqx.is_array))]
+
+    fields = dist.Distribution.gather_pytree_data_fields.__func__
+    np.testing.assert_equal(inputs(False), inputs(True))
 
 
 def _widths(part):

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, Int, Scalar
 from .._numerics import linalg
 from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
+from .._numerics.ordered import Ordered
 from .._numerics.runtime import as_working, map_arrays, map_lanes, vmap
 from .._numerics.unroll import fenced
 from ..data.dataset import Dataset
@@ -101,11 +102,15 @@ class Resolved(NamedTuple):
 
 
 class Problem(eqx.Module):
-    model: Model
+    _model: Ordered[Model]
     covariates: Covariates
     opening: Observed  # at each unit's t0
     t0: Float[Leaf, " units"]
     structure: Structure = eqx.field(static=True)
+
+    @property
+    def model(self) -> Model:
+        return self._model.tree
 
     @property
     def units(self) -> int:
@@ -339,4 +344,4 @@ def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:
 def build_problem(model: Model, dataset: Dataset, structure: Structure) -> Problem:
     opening: Intervals = jax.tree.map(lambda part: part[dataset.first], timeline(dataset))
     own, observed, t0 = as_working((covariates(dataset), opening.observed, opening.time))
-    return Problem(model, own, observed, t0, structure)
+    return Problem(Ordered(model), own, observed, t0, structure)
