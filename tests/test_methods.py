@@ -121,6 +121,8 @@ def genes():
 @slow
 @pytest.mark.parametrize("method", EXACT)
 def test_the_gene_network_agrees_with_hmc(method, genes):
+    # These paths run near zero, where a chain with the variance rule's few particles can stick.
+    method = sj.methods.PMMH(particles=256) if method == "pmmh" else method
     fit = sj.fit(*short_gene_series(), method=method, substeps=5, draws=500, progress=False)
     for name in cases.GENE_RATES:
         assert_same_posterior(
