@@ -34,7 +34,7 @@ def mixed_growth():
     return sj.Model(sde, {"y": law}, {"size": 0.2}, t0=0), design
 
 
-@mock.patch("sdejax.inference.fit_each._EFFORTS", (1,))  # a second try would select on the draws
+@mock.patch("sdejax.api.fit_each._EFFORTS", (1,))  # a second try would select on the draws
 def ranks(case, method, replicates=200):
     """The rank of each true value among its posterior's draws."""
     (model, design), substeps = case(), 8 if method == "gibbs" else 3
@@ -105,7 +105,7 @@ def samplers():
         )
 
 
-@mock.patch("sdejax.inference.estimation.estimate._BUDGET", 1e5)  # intervals do not use the check
+@mock.patch("sdejax.api.estimate._BUDGET", 1e5)  # intervals do not use the check
 def coverage(replicates=200):
     rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 1), scale=dist.HalfNormal(1))
     model = sj.Model(

@@ -10,10 +10,10 @@ import pandas as pd
 
 import sdejax as sj
 from sdejax._numerics.runtime import bind, map_arrays
-from sdejax.data.dataset import build_dataset
+from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.inference.batch import single
 from sdejax.likelihoods.problem import Point
+from sdejax.likelihoods.resolution import single
 
 from . import cases
 from .measure import best_time, isolated, main, show, speed

@@ -2,13 +2,13 @@
 
 from . import bridges, datasets, kernels, lna, methods, models, obs, paths, plots
 from ._numerics.runtime import set_loop_options as _set_loop_options
+from .api.assess import refine, unit_log_likelihood
+from .api.estimate import estimate
+from .api.fit import extend, fit
+from .api.fit_each import fit_each
+from .api.sweeps import compare_bridges, sweep_bridges
+from .api.unconstrained import Unconstrained, unconstrained
 from .data.tables import read_table
-from .inference.checks import refine, unit_log_likelihood
-from .inference.estimation.estimate import estimate
-from .inference.fit import extend, fit
-from .inference.fit_each import fit_each
-from .inference.sweeps import compare_bridges, sweep_bridges
-from .inference.unconstrained import Unconstrained, unconstrained
 from .model.effects import GammaPrecision, Input, Linear, Random, Shared
 from .model.forcing import Dose
 from .model.model import Model

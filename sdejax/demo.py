@@ -5,7 +5,7 @@ from typing import Any
 import numpyro.distributions as dist
 
 from . import obs
-from .inference.fit import fit
+from .api.fit import fit
 from .model.effects import Random
 from .model.model import Model
 from .models import OrangeTree

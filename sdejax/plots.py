@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ._numerics.runtime import working_precision
-from .inference.sweeps import fitting_construct, make_case
+from .api.sweeps import fitting_construct, make_case
 from .model.observations import Law
 from .model.sde import SDE
 from .results.estimate import Estimate

@@ -8,13 +8,13 @@ import numpy as np
 
 import sdejax as sj
 from sdejax._numerics.runtime import call, map_arrays
-from sdejax.data.dataset import build_dataset
+from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.inference import blocked
-from sdejax.inference.batch import single
-from sdejax.inference.methods.lna import has_closed_form, lna_likelihood
 from sdejax.likelihoods.bridged import FilteredLikelihood
 from sdejax.likelihoods.problem import Point
+from sdejax.likelihoods.resolution import single
+from sdejax.samplers import blocked
+from sdejax.samplers.lna import has_closed_form, lna_likelihood
 
 
 def dataset_of(model, table, **layout):

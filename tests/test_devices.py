@@ -14,10 +14,11 @@ import pytest
 
 import sdejax as sj
 from benchmarks import cases
-from sdejax.inference import chains, devices, driver
-from sdejax.inference.batch import single
-from sdejax.inference.registry import METHODS
+from sdejax._numerics import devices
 from sdejax.likelihoods.problem import build_problem
+from sdejax.likelihoods.resolution import prepared, single
+from sdejax.samplers.registry import METHODS
+from sdejax.sampling import chains, driver
 
 from . import linear
 from .estimators import dataset_of
@@ -107,8 +108,8 @@ def test_programs_do_not_depend_on_the_order_of_a_priors_fields(monkeypatch):
         )
         model = sj.models.logistic_growth("y")
         batch = single(model, dataset_of(model, cases.OWN_DATA / "logistic_curve.csv"), None, 0)
-        problem = build_problem(batch.model, batch.datasets[0], batch.structure)
-        assert eqx.tree_equal(problem.model, batch.model)
+        problem = build_problem(batch.walk, batch.datasets[0], batch.structure)
+        assert eqx.tree_equal(problem.walk.model.tree.sde, prepared(model).sde)
         return [np.ravel(leaf) for leaf in jax.tree.leaves(eqx.filter(problem, eqx.is_array))]
 
     fields = dist.Distribution.gather_pytree_data_fields.__func__

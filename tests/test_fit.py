@@ -17,7 +17,7 @@ import xarray as xr
 
 import sdejax as sj
 from sdejax._numerics import runtime
-from sdejax.inference import driver
+from sdejax.sampling import driver
 
 from . import linear, oracles
 from .checks import assert_converged, assert_normal_moments, assert_posterior
@@ -89,7 +89,7 @@ def test_a_fit_killed_in_warm_up_resumes_with_the_same_draws(fit, tmp_path):
     path = tmp_path / "run.ckpt"
     script = f"""
 import sdejax as sj, time
-from sdejax.inference import hamiltonian
+from sdejax.samplers import hamiltonian
 from tests import linear
 hamiltonian._finish = lambda *_: time.sleep(600)
 sj.fit(linear.model(), linear.TABLE, checkpoint={str(path)!r}, **{OPTIONS})

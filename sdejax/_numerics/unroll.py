@@ -173,6 +173,18 @@ def unrolled(function: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
+def known_zeros(function: Callable[..., Any], *args: Any) -> np.ndarray:
+    """Which entries of an array result are zero whatever the arguments. Call it while tracing."""
+    traced = jax.make_jaxpr(lambda: function(*args))()
+    (result,), (aval,) = (
+        _evaluate(traced.jaxpr, traced.consts, [], 4 * MAX_ENTRIES),
+        traced.out_avals,
+    )
+    if not _is_boxed(result):
+        return np.zeros(aval.shape, bool)
+    return np.reshape([is_known(entry) and entry == 0 for entry in result.flat], aval.shape)
+
+
 def scan(
     body: Callable[[Any, Any], tuple[Any, Any]],
     carry: Any,

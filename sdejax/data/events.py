@@ -1,7 +1,7 @@
 """Doses, inputs and accumulators, from the table's columns to what acts at each node."""
 
 import warnings
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,10 +9,8 @@ import numpy as np
 from ..model.effects import Input, is_declared
 from ..model.forcing import Forcing
 from ..model.model import Model
+from .dataset import Dataset
 from .rows import Rows
-
-if TYPE_CHECKING:
-    from .dataset import Dataset
 
 
 class InfusionEnds(NamedTuple):
@@ -53,7 +51,7 @@ def infusion_ends(
 
 def forcing_at_nodes(
     model: Model,
-    dataset: "Dataset",
+    dataset: Dataset,
     numbers: dict[str, np.ndarray],
     row_nodes: np.ndarray,
     ends: InfusionEnds,
@@ -81,7 +79,7 @@ def forcing_at_nodes(
     return Forcing(_kept(model, dataset), bolus, infusion, level, slope, time)
 
 
-def _kept(model: Model, dataset: "Dataset") -> np.ndarray | None:
+def _kept(model: Model, dataset: Dataset) -> np.ndarray | None:
     """Zero for an accumulator at the times at which it is observed."""
     if not model.accumulate:
         return None
@@ -110,7 +108,7 @@ def _kept(model: Model, dataset: "Dataset") -> np.ndarray | None:
 
 
 def _input(
-    model: Model, dataset: "Dataset", declared: Input, column: np.ndarray, row_nodes: np.ndarray
+    model: Model, dataset: Dataset, declared: Input, column: np.ndarray, row_nodes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """An input's value at each node, and its slope from there on."""
     name, count, given = declared.column, len(dataset.time), ~np.isnan(column)
@@ -144,7 +142,7 @@ def _input(
     return level, np.diff(level, append=0) / np.where(ahead > 0, ahead, np.inf)
 
 
-def check_forecast(model: Model, rows: Rows, fitted: "Dataset", added: int) -> None:
+def check_forecast(model: Model, rows: Rows, fitted: Dataset, added: int) -> None:
     """Refuse times past the end of an input that varies. The first `added` rows are new."""
     units, times = rows.units[:added], rows.time[:added]
     for declared in model.inputs:

@@ -27,8 +27,13 @@ class Layout(NamedTuple):
     time: str = "time"
     unit: str | None = None
     time_unit: str | None = None
-    substeps: int = 10
+    substeps: int | None = None
     max_step: float | None = None
+
+    @property
+    def is_automatic(self) -> bool:
+        """Whether the user gave no grid, and so wants the answer for the SDE itself."""
+        return self.substeps is None and self.max_step is None
 
     def elapsed(self, durations: pd.Series) -> np.ndarray:
         name = (self.time_unit or "").lower().removesuffix("s")
@@ -109,7 +114,8 @@ def read_rows(
 
 
 def _check_steps(layout: Layout) -> None:
-    if not isinstance(layout.substeps, int | np.integer) or layout.substeps < 1:
+    substeps = 1 if layout.substeps is None else layout.substeps
+    if not isinstance(substeps, int | np.integer) or substeps < 1:
         raise ValueError(f"`substeps` must be a whole number, 1 or more, not {layout.substeps!r}.")
     if layout.max_step is not None and not layout.max_step > 0:
         raise ValueError(f"`max_step` must be positive, not {layout.max_step!r}.")

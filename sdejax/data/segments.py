@@ -3,7 +3,6 @@
 import dataclasses
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -48,31 +47,11 @@ class Blocks(NamedTuple):
         return jnp.concatenate([starts, *flat])[self.order]
 
 
-class Grid(eqx.Module):
-    """A segment's Euler steps. Padding has steps of length zero."""
-
-    time: Float[Leaf, "*lanes steps"]
-    dt: Float[Leaf, "*lanes steps"]
-    forcing: Forcing
-    ends: Int[Leaf, "*lanes rows"]  # the last step of each interval
-    stride: int = eqx.field(static=True)  # the steps in every interval, or 0 if they differ
-
-    def at_ends(self, steps: Array) -> Array:
-        return steps[self.stride - 1 :: self.stride] if self.stride else steps[self.ends]
-
-    def spread(self, rows: Array) -> Array:
-        """Each row's value at its interval's last step, and zero at the others."""
-        if not self.stride:
-            return jnp.zeros((len(self.dt), *rows.shape[1:]), rows.dtype).at[self.ends].add(rows)
-        padding = [(self.stride - 1, 0, self.stride - 1)] + [(0, 0, 0)] * (rows.ndim - 1)
-        return jax.lax.pad(rows, jnp.zeros((), rows.dtype), padding)
-
-
-def _take(tree: Any, index: np.ndarray) -> Any:
+def take(tree: Any, index: np.ndarray) -> Any:
     return jax.tree.map(lambda part: part[index], tree)
 
 
-def _only_jumps_at(forcing: Forcing, where: np.ndarray) -> Forcing:
+def only_jumps_at(forcing: Forcing, where: np.ndarray) -> Forcing:
     keep, bolus, where = forcing.keep, forcing.bolus, where[..., None]
     return dataclasses.replace(
         forcing,
@@ -89,7 +68,7 @@ def timeline(dataset: Dataset) -> Intervals:
     observed = Observed(np.where(seen, dataset.values, typical), seen, dataset.forcing.level)
     real = dataset.steps > 0
     previous = np.arange(len(real)) - real
-    forcing = _only_jumps_at(_take(dataset.forcing, previous), real)
+    forcing = only_jumps_at(take(dataset.forcing, previous), real)
     return Intervals(
         dataset.time[previous],
         dataset.duration,
@@ -102,7 +81,7 @@ def timeline(dataset: Dataset) -> Intervals:
 
 def covariates(dataset: Dataset) -> Covariates:
     design = {formula: design.matrix for formula, design in dataset.designs.items()}
-    return Covariates(design, *_take((dataset.known, dataset.forcing.level), dataset.first))
+    return Covariates(design, *take((dataset.known, dataset.forcing.level), dataset.first))
 
 
 def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = False) -> Blocks:
@@ -131,12 +110,12 @@ def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = Fa
         nodes = begin[group, None] + np.minimum(position + 1, length[group, None])
         order[nodes[real]] = offset + np.flatnonzero(real)
         offset += real.size
-        part = _take(intervals, nodes)
+        part = take(intervals, nodes)
         part = Intervals(
             np.where(real, part.time, dataset.time[nodes]),
             part.duration * real,
             part.steps * real,
-            _only_jumps_at(part.forcing, real),
+            only_jumps_at(part.forcing, real),
             part.observed._replace(seen=part.observed.seen & real[..., None, None]),
             np.where(real[..., None], part.known, np.nan),
         )
@@ -155,20 +134,3 @@ def _group(members: np.ndarray, work: np.ndarray, depth: int = 2) -> list[np.nda
         return [members]
     short = work[members] <= sizes[savings.argmax()]
     return _group(members[short], work, depth - 1) + _group(members[~short], work, depth - 1)
-
-
-def fine_grid(intervals: Intervals, stride: int, length: int | None = None) -> Grid:
-    """The steps of a block of segments. `length` sets their number, so that datasets stack."""
-    steps = np.asarray(intervals.steps)
-    room = np.full_like(steps, stride) if stride else steps.copy()
-    room[:, -1] += (length or room.sum(1).max()) - room.sum(1)
-    begins = (np.cumsum(room, axis=1) - room).ravel()
-    row = np.repeat(np.arange(room.size), room.ravel()).reshape(len(room), -1)
-    flat = jax.tree.map(lambda part: part.reshape(room.size, *part.shape[2:]), intervals)
-    index, count = np.arange(row.shape[1]) - begins[row], flat.steps[row]
-    dt = flat.duration[row] / np.maximum(count, 1)
-    ends = np.maximum(np.cumsum(room if stride else steps, axis=1) - 1, 0)
-    forcing = _only_jumps_at(_take(flat.forcing, row), index == 0)
-    return Grid(
-        flat.time[row] + np.minimum(index, count) * dt, dt * (index < count), forcing, ends, stride
-    )

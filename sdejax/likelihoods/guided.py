@@ -13,7 +13,9 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 from .._numerics.runtime import as_working, vmap
 from .._numerics.unroll import unrolled
 from ..data.dataset import Dataset
-from ..data.segments import Blocks, Grid, Intervals, fine_grid, segments
+from ..data.grid import Grid, fine_grid
+from ..data.segments import Blocks, Intervals, segments
+from ..model.observations import Binomial
 from ..model.sde import is_defined
 from ..model.unit import Observed, Unit
 from ..paths.guided import (
@@ -105,7 +107,7 @@ class GuidedLikelihood(eqx.Module):
     @property
     def work(self) -> int:
         """Roughly, the cost of one evaluation."""
-        return self.innovation_count * len(self.problem.model.states)
+        return self.innovation_count * len(self.problem.outline.states)
 
     @property
     def has_hidden_states(self) -> bool:
@@ -132,7 +134,7 @@ class GuidedLikelihood(eqx.Module):
         return [self.problem.per_lane(one, point, *part) for part in parts]
 
     def _constraints(self, observed: Observed, grid: Grid) -> Constraints | None:
-        columns = self.problem.model.exact
+        columns = self.problem.outline.exact
         if not len(columns):
             return None
         rows, seen = np.array(self.problem.structure.exact_rows), observed.seen[:, 0, columns]
@@ -208,7 +210,7 @@ class GuidedLikelihood(eqx.Module):
     def at_nodes(self, reference: Reference) -> np.ndarray:
         """Stacked series' references at their nodes, on the host. Units' first nodes get zero."""
         order: Any = self.segments.order
-        parts = [np.zeros((len(order), self.problem.units, len(self.problem.model.states)))]
+        parts = [np.zeros((len(order), self.problem.units, len(self.problem.outline.states)))]
         for grid, path in zip(self.grids, reference, strict=True):
             ends = np.take_along_axis(
                 np.asarray(path), np.asarray(grid.ends)[..., None] + 1, axis=2
@@ -226,7 +228,7 @@ def guided_likelihood(
 ) -> GuidedLikelihood:
     """`guess` holds each state at each node, or NaN."""
     blocks = segments(dataset, rows=padding and padding.rows)
-    stride = dataset.layout.substeps if dataset.layout.max_step is None else 0
+    stride = dataset.layout.substeps or 0 if dataset.layout.max_step is None else 0
     grids = tuple(
         fine_grid(block.intervals, stride, padding and padding.steps) for block in blocks.blocks
     )
@@ -238,10 +240,10 @@ def guided_likelihood(
 
 def data_as_states(problem: Problem, dataset: Dataset) -> np.ndarray:
     """Each state at the nodes where a column measures it directly, and NaN elsewhere."""
-    model, guess = problem.model, np.full(dataset.known.shape, np.nan)
-    for column, (of, law) in enumerate(zip(model.quantities, model.column_laws, strict=True)):
-        if isinstance(of, str) and not hasattr(law, "trials"):
-            values, state = dataset.values[:, 0, column], model.states.index(of)
+    outline, guess = problem.outline, np.full(dataset.known.shape, np.nan)
+    for column, (state, law) in enumerate(zip(outline.measured, outline.laws, strict=True)):
+        if state is not None and not issubclass(law, Binomial):
+            values = dataset.values[:, 0, column]
             guess[:, state] = np.where(np.isnan(values), guess[:, state], values)
     return np.where(np.isnan(dataset.known), guess, dataset.known)
 

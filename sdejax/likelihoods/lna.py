@@ -37,7 +37,7 @@ class LNALikelihood(eqx.Module):
     @property
     def work(self) -> int:
         rows = sum(block.nodes.shape[-2] * block.nodes.shape[-1] for block in self.segments.blocks)
-        return rows * len(self.problem.model.states) ** 2
+        return rows * len(self.problem.outline.states) ** 2
 
     def _natural(self, y: Array) -> Array:
         return jnp.exp(y) if self.on_log_scale else y

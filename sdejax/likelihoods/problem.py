@@ -1,6 +1,5 @@
 """A model with its data, as functions of unconstrained parameters."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -8,82 +7,25 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, Scalar
 
 from .._numerics import linalg
 from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
-from .._numerics.ordered import Ordered
 from .._numerics.runtime import as_working, map_arrays, map_lanes, vmap
 from .._numerics.unroll import fenced
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, Segments, covariates, timeline
 from ..model.conservation import Reduced, independent_states
 from ..model.forcing import Forcing, with_inputs
-from ..model.model import Model
-from ..model.observations import evaluate, uses_parameters
-from ..model.sde import check_coefficients, is_defined, noise_count
-from ..model.unit import Covariates, Observed, Site, Unit, resolve
+from ..model.outline import Outline
+from ..model.sde import is_defined
+from ..model.unit import Covariates, Observed, Site, Unit
 from . import priors
+from .structure import Slot, Structure
 
-
-class Slot(NamedTuple):
-    """Where a random quantity lies among the unconstrained parameters."""
-
-    name: str
-    per_unit: bool
-    first: int
-    size: int
-    shape: tuple[int, ...]  # of its value
-    formula: str | None
-    unbounded: bool
-
-    @property
-    def span(self) -> slice:
-        return slice(self.first, self.first + self.size)
-
-
-class Structure(NamedTuple):
-    """What a model is like, apart from its numbers."""
-
-    slots: tuple[Slot, ...]
-    noises: int
-    exact_rows: tuple[tuple[float, ...], ...]  # the linear functions that are observed exactly
-    conserved: tuple[tuple[float, ...], ...] | None  # those that never change
-
-    def size(self, per_unit: bool) -> int:
-        return sum(slot.size for slot in self.slots if slot.per_unit == per_unit)
-
-    @property
-    def names(self) -> list[str]:
-        """Of the parameters, with the common ones first."""
-        return [slot.name for slot in sorted(self.slots, key=lambda slot: slot.per_unit)]
-
-    def bounded(self, per_unit: bool) -> np.ndarray:
-        """Which coordinates stand for a parameter whose support has a limit."""
-        slots = [slot for slot in self.slots if slot.per_unit == per_unit]
-        return np.array([not slot.unbounded for slot in slots for _ in range(slot.size)], bool)
-
-    def named_values(
-        self, given: Mapping[str, Any] | None, units: int, argument: str
-    ) -> dict[str, np.ndarray]:
-        """Check a user's values for some parameters, and bring each to its full shape."""
-        shapes = {slot.name: (units,) * slot.per_unit + slot.shape for slot in self.slots}
-        values = {}
-        for name, value in (given or {}).items():
-            if name not in shapes:
-                raise ValueError(
-                    f"`{argument}` names {name!r}, but the model's unknowns are {list(shapes)}."
-                )
-            try:
-                values[name] = np.broadcast_to(np.asarray(value, float), shapes[name])
-            except ValueError:
-                shape = np.shape(value)
-                raise ValueError(
-                    f"`{argument}[{name!r}]` has shape {shape}, not {shapes[name]}."
-                ) from None
-        return values
+Walk = Callable[[Callable[[Site], Array], Covariates], Unit]
+"""A unit's model, given a function that supplies each random value. It is a pytree."""
 
 
 class Point(NamedTuple):
@@ -102,15 +44,15 @@ class Resolved(NamedTuple):
 
 
 class Problem(eqx.Module):
-    _model: Ordered[Model]
+    walk: Walk
     covariates: Covariates
     opening: Observed  # at each unit's t0
     t0: Float[Leaf, " units"]
     structure: Structure = eqx.field(static=True)
 
     @property
-    def model(self) -> Model:
-        return self._model.tree
+    def outline(self) -> Outline:
+        return self.structure.outline
 
     @property
     def units(self) -> int:
@@ -143,7 +85,7 @@ class Problem(eqx.Module):
             log_priors[site.per_unit] += log_density
             return value
 
-        unit = resolve(self.model, take, covariates)
+        unit = self.walk(take, covariates)
         return Resolved(unit, values, log_priors[0], log_priors[1], jnp.concatenate(standardised))
 
     def unit(self, point: Point, index: Int[Array, ""] | int) -> Unit:
@@ -174,7 +116,10 @@ class Problem(eqx.Module):
             start = jnp.where(segment.opens, unit.start, segment.start)
             return function(unit, start, segment.intervals, *rows)
 
-        is_scalar, given = len(self.model.states) == 1, own(block.unit) if self.units > 1 else None
+        is_scalar, given = (
+            len(self.outline.states) == 1,
+            own(block.unit) if self.units > 1 else None,
+        )
         with fenced(not is_scalar):
             return map_lanes(one, 400 if is_scalar else 40, block, given, *arrays)
 
@@ -184,7 +129,7 @@ class Problem(eqx.Module):
 
     @property
     def free_states(self) -> list[int]:
-        return independent_states(self.structure.conserved, len(self.model.states))[0]
+        return independent_states(self.structure.conserved, len(self.outline.states))[0]
 
     def total(
         self, opening: Array, blocks: Sequence[Segments], terms: Sequence[Array]
@@ -218,8 +163,8 @@ class Problem(eqx.Module):
     ) -> Float[Array, " laws"]:
         """For a state that was not built to meet the exact columns, and so may miss them."""
         densities = list(jnp.unstack(unit.log_densities(x, row)))
-        firsts = np.cumsum([0, *map(len, self.model.law_columns)])
-        for column in self.model.exact:
+        firsts = np.cumsum([0, *map(len, self.outline.law_columns)])
+        for column in self.outline.exact:
             value = unit.values(x, row.levels)[column]
             met = agrees(row.values[0, column] - value, jnp.abs(value)) | ~row.seen[0, column]
             densities[np.searchsorted(firsts, column)] = jnp.where(met, 0.0, -jnp.inf)
@@ -252,7 +197,7 @@ class Problem(eqx.Module):
                     parts[site.per_unit] = parts[site.per_unit].at[span].set(free)
                 return priors.constrain(site.law, parts[site.per_unit][span])[0]
 
-            resolve(self.model, take, covariates)
+            self.walk(take, covariates)
             return parts
 
         common, effects = vmap(one)(point.effects, self.covariates, own)
@@ -264,84 +209,7 @@ def finite_or_zero_density(log_density: Array) -> Array:
     return jnp.where(log_density < jnp.inf, log_density, -jnp.inf)
 
 
-def prepared(model: Model) -> Model:
-    """The model with its numbers as arrays, so that other numbers need no new compilation."""
-
-    def as_floats(node: Any) -> Any:
-        if not isinstance(node, dist.Distribution):
-            return node
-        whole = lambda x: isinstance(x, int) or (eqx.is_array(x) and x.dtype.kind == "i")  # noqa: E731
-        return jax.tree.map(lambda x: np.asarray(x, float) if whole(x) else x, node)
-
-    return as_working(
-        jax.tree.map(as_floats, model, is_leaf=lambda n: isinstance(n, dist.Distribution))
-    )
-
-
-def examine(model: Model, dataset: Dataset) -> Structure:
-    """Find a model's parameters and check its shapes, without compiling anything."""
-    slots: dict[str, Slot] = {}
-    found: dict[str, Any] = {}
-    dimension = len(model.states)
-
-    def take(site: Site) -> Array:
-        if site.law.is_discrete:
-            raise ValueError(f"{site.name!r} has a discrete law. Parameters must be continuous.")
-        if site.name in slots or site.name in model.states:
-            raise ValueError(f"Two quantities of the model are called {site.name!r}. Rename one.")
-        first = sum(slot.size for slot in slots.values() if slot.per_unit == site.per_unit)
-        size = math.prod(priors.free_shape(site.law))
-        slots[site.name] = Slot(
-            site.name,
-            site.per_unit,
-            first,
-            size,
-            site.law.shape(),
-            site.formula,
-            priors.is_unbounded(site.law),
-        )
-        return priors.constrain(site.law, jnp.zeros(size))[0]
-
-    def walk(model: Model, covariates: Covariates) -> None:
-        unit = resolve(model, take, covariates)
-        sde = with_inputs(unit.sde, covariates.levels)
-        check_coefficients(sde, dimension)
-        found["noises"] = noise_count(sde, dimension)
-        unit.values(unit.start, covariates.levels)
-
-    eqx.filter_eval_shape(walk, model, map_arrays(lambda part: part[0], covariates(dataset)))
-    rows = None if model.doses or model.accumulate else model.sde.conserved()
-    conserved = None if rows is None else tuple(map(tuple, np.atleast_2d(rows).tolist()))
-    return Structure(tuple(slots.values()), found["noises"], _exact_rows(model), conserved)
-
-
-def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:
-    """Each exact column's coefficients, and then its constant term."""
-    identity, rows = np.eye(len(model.states)), []
-    for column in model.exact:
-        of = model.quantities[column]
-        if isinstance(of, str):
-            rows.append((*identity[model.states.index(of)].tolist(), 0.0))
-            continue
-        probe = np.linspace(1.7, 23.1, len(identity))
-        linear = not uses_parameters(of)
-        if linear:
-            at = [
-                float(evaluate(of, jnp.asarray(x), model.sde))
-                for x in (*identity, 0 * probe, probe)
-            ]
-            rows.append((*np.subtract(at[:-2], at[-2]).tolist(), at[-2]))
-            linear = np.isclose(np.dot(rows[-1], [*probe, 1]), at[-1], rtol=1e-4)
-        if not linear:
-            raise ValueError(
-                f"{model.columns[column]!r} is observed exactly, so it must be a state or a linear "
-                "function of the state with no parameters. Transform the column, or use "
-                "`obs.Normal`."
-            )
-    return tuple(rows)
-
-
-def build_problem(model: Model, dataset: Dataset, structure: Structure) -> Problem:
+def build_problem(walk: Walk, dataset: Dataset, structure: Structure) -> Problem:
     opening: Intervals = jax.tree.map(lambda part: part[dataset.first], timeline(dataset))
     own, observed, t0 = as_working((covariates(dataset), opening.observed, opening.time))
-    return Problem(Ordered(model), own, observed, t0, structure)
+    return Problem(walk, own, observed, t0, structure)

@@ -11,6 +11,7 @@ import numpyro.distributions as dist
 from .effects import Input, Linear, Random, Shared, is_declared
 from .forcing import Dose
 from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
+from .outline import Outline
 from .sde import SDE, Param
 
 
@@ -28,6 +29,9 @@ class Model(eqx.Module):
             correlation: a matrix such as `dist.LKJ(n)`, or for two effects a number or its prior.
         doses: Maps columns of amounts to a `Dose`.
         accumulate: States that count from zero again each time that they are observed.
+        boundary: What happens at the edge of the region where the SDE is defined. Under
+            `"natural"` a state stays at a bound or leaves it, as the SDE does. Under `"kill"` the
+            likelihood counts only paths that stay inside, and a simulated step stops at the edge.
     """
 
     sde: SDE
@@ -39,6 +43,7 @@ class Model(eqx.Module):
     correlated: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     doses: tuple[tuple[str, Dose], ...] = eqx.field(static=True)
     accumulate: tuple[str, ...] = eqx.field(static=True)
+    boundary: str = eqx.field(static=True)
 
     def __init__(
         self,
@@ -50,7 +55,11 @@ class Model(eqx.Module):
         correlate: Mapping[tuple[str, ...], Param] | None = None,
         doses: Mapping[str, Dose] | None = None,
         accumulate: Sequence[str] = (),
+        boundary: str = "natural",
     ):
+        if boundary not in ("natural", "kill"):
+            raise ValueError(f"`boundary` must be 'natural' or 'kill', not {boundary!r}.")
+        self.boundary = boundary
         if not isinstance(sde, SDE):
             raise TypeError(f"`sde` must be an instance of a subclass of `sj.SDE`, not {sde!r}.")
         if not isinstance(observe, Mapping) or not observe:
@@ -127,6 +136,29 @@ class Model(eqx.Module):
     def formulas(self) -> tuple[str, ...]:
         effects = (d for _, d in self.declarations() if isinstance(d, Linear))
         return tuple(dict.fromkeys(effect.formula for effect in effects))
+
+    @property
+    def outline(self) -> Outline:
+        jumping = {*self.accumulate, *(dose.state for _, dose in self.doses)}
+        wisharts = tuple(
+            f"{name}.precision_matrix"
+            for name, declared in self.declarations()
+            if isinstance(declared, Random)
+            and declared.family is dist.MultivariateNormal
+            and type(declared.parameters.get("precision_matrix")) is dist.Wishart
+        )
+        return Outline(
+            type(self.sde),
+            self.states,
+            self.law_columns,
+            tuple(map(type, self.column_laws)),
+            tuple(self.states.index(of) if isinstance(of, str) else None for of in self.quantities),
+            tuple(index for index, state in enumerate(self.states) if state in jumping),
+            bool(self.inputs) or any(dose.duration for _, dose in self.doses),
+            any(each.interpolation == "linear" for each in self.inputs),
+            wisharts,
+            self.boundary,
+        )
 
     def declarations(self) -> Iterator[tuple[str, Any]]:
         """Every parameter's name and declaration, nested ones included."""

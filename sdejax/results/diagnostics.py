@@ -1,4 +1,4 @@
-"""Rank-normalised split R-hat and bulk effective sample size (Vehtari et al. 2021).
+"""Rank-normalised split R-hat and effective sample sizes (Vehtari et al. 2021).
 
 They equal ArviZ's, and are vectorised over leading axes, which thousands of series need.
 Draws have shape (..., chains, draws). A quantity that never varies gets NaN.
@@ -61,6 +61,15 @@ def _ess(scores: np.ndarray) -> np.ndarray:
 
 def ess_bulk(draws: np.ndarray) -> np.ndarray:
     return diagnose(draws, with_r_hat=False)[0]
+
+
+def ess_tail(draws: np.ndarray) -> np.ndarray:
+    """The lesser effective sample size of the 5% and 95% quantiles."""
+    if draws.shape[-1] < 4 or not draws.size:
+        return np.full(draws.shape[:-2], np.nan)
+    limits = np.quantile(draws, [0.05, 0.95], axis=(-2, -1), keepdims=True)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.fmin(*(_ess(_split(draws <= limit).astype(np.float32)) for limit in limits))
 
 
 def diagnose(draws: np.ndarray, with_r_hat: bool = True) -> tuple[np.ndarray, np.ndarray]:

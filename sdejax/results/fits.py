@@ -7,9 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from .._numerics.runtime import working_precision
-from ..data.dataset import build_dataset
+from ..data.building import build_dataset
 from ..data.rows import read_rows
-from ..likelihoods.problem import examine, prepared
+from ..likelihoods.resolution import examine, prepared
 from .fit import Fit
 from .layout import dataset_to_frame, draws_dataset, label, observed_dataset
 from .result import Result
@@ -61,9 +61,9 @@ class Fits(Result):
         draws, table = self.posterior.sel({label(by): series}), table.loc[table[by] == series]
         with working_precision(self._details["precision"]):
             dataset = build_dataset(model, read_rows(model, table, layout))
-            slots = examine(prepared(model), dataset).slots
+            structure = examine(prepared(model), dataset)
         values = {}
-        for slot in slots:
+        for slot in structure.slots:
             value = draws[label(slot.name)].to_numpy()
             if slot.per_unit:
                 value = value[:, :, : len(dataset.labels)] if layout.unit else value[:, :, None]
@@ -76,7 +76,7 @@ class Fits(Result):
             states[name][..., dataset.reported] = draws[label(name)].to_numpy()[
                 ..., : dataset.reported.sum()
             ]
-        posterior = draws_dataset(model, slots, dataset, values, states)
+        posterior = draws_dataset(structure, dataset, values, states)
         posterior = posterior.drop_vars(
             [label(name) for name in model.states if posterior[label(name)].isnull().any()]
         )

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from ..data.dataset import Dataset
-from ..likelihoods.problem import Slot
+from ..likelihoods.structure import Slot, Structure
 from ..model.model import Model
 
 
@@ -59,18 +59,17 @@ def parameter_variables(
 
 
 def draws_dataset(
-    model: Model,
-    slots: Sequence[Slot],
+    structure: Structure,
     dataset: Dataset,
     values: Mapping[str, np.ndarray],
     states: Mapping[str, np.ndarray],
 ) -> xr.Dataset:
     """Arrays have leading axes (chain, draw). A state left out of `states` is known everywhere."""
     leading = ("chain", "draw")
-    variables = parameter_variables(slots, dataset, values, leading)
+    variables = parameter_variables(structure.slots, dataset, values, leading)
     shape = next(iter({**values, **states}.values())).shape[:2]
     sizes = dict(zip(leading, shape, strict=True))
-    for index, state in enumerate(model.states):
+    for index, state in enumerate(structure.outline.states):
         known = dataset.known[:, index]
         if state in states:
             drawn = np.where(np.isnan(known), states[state], known.astype(states[state].dtype))

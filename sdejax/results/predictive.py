@@ -8,12 +8,15 @@ import pandas as pd
 
 from .._numerics.ode import Solver
 from .._numerics.runtime import as_working, call, working_precision
-from ..data.dataset import Dataset, build_dataset, check_initial
+from ..data.building import build_dataset, check_initial
+from ..data.dataset import Dataset
 from ..data.events import check_forecast
 from ..data.rows import Rows, read_rows
 from ..data.segments import segments
 from ..likelihoods.lna import LNALikelihood
-from ..likelihoods.problem import Structure, build_problem, examine, prepared
+from ..likelihoods.problem import build_problem
+from ..likelihoods.resolution import examine, prepared, walk_of
+from ..likelihoods.structure import Structure
 from ..model.model import Model
 from .layout import label
 from .residuals import one_step_ahead
@@ -123,9 +126,13 @@ class Predictive(Result):
             values = {
                 name: value.mean(0) for name, value in self._sample(data, structure, 200)[0].items()
             }
-            solver = Solver(steps=max(2, int(data.steps.max())))
+            steps = None if data.layout.is_automatic else max(2, int(data.steps.max()))
+            solver = Solver(steps=steps)
             likelihood = LNALikelihood(
-                build_problem(model, data, structure), as_working(segments(data)), solver, True
+                build_problem(walk_of(model), data, structure),
+                as_working(segments(data)),
+                solver,
+                True,
             )
             predicted, residuals = call(one_step_ahead, likelihood, as_working(values))
         node, replicate, column = np.nonzero(
@@ -208,7 +215,7 @@ def _like(dataset: Dataset, fitted: Dataset) -> Dataset:
     """With steps as long as the fit's were at that time, or as its longest after the data end."""
     sizes = fitted.duration / np.maximum(fitted.steps, 1)
     longest = fitted.layout.max_step or sizes.max()
-    if longest == 0:
+    if longest == 0 or fitted.layout.is_automatic:
         return dataset
     size = np.full(len(dataset.time), longest)
     if np.array_equal(dataset.labels, fitted.labels):

@@ -71,7 +71,7 @@ def one_step_ahead(
         mean, _, covariance = likelihood.filter(unit, start, intervals).predicted
         return jax.vmap(lambda *own: _at_row(unit, *own))(intervals.observed, mean, covariance)
 
-    dimension = len(problem.model.states)
+    dimension = len(problem.outline.states)
     first = problem.per_unit(
         lambda own, row: _at_row(own.unit, row, own.unit.start, jnp.zeros((dimension, dimension))),
         point,

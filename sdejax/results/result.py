@@ -106,6 +106,17 @@ class Result:
         return self._details["approximation"]
 
     @property
+    def grid_error(self) -> pd.Series:
+        """By parameter: the size of the bias that the grid is estimated to leave.
+
+        It is in posterior s.d. or standard errors. It is zero where there is no grid, and NaN where
+        it could not be estimated.
+        """
+        unknown = dict.fromkeys(self._details["parameters"])
+        errors = self._details.get("grid_error", unknown)
+        return pd.Series(errors, dtype=float, name="grid_error").rename_axis("parameter")
+
+    @property
     def timings(self) -> dict[str, float]:
         """Seconds, by phase."""
         return self._details["timings"]

@@ -15,11 +15,14 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from .._numerics.random import general_key, key_from, normal, seeds
 from .._numerics.runtime import as_working, call, map_arrays, vmap, working_precision
-from ..data.dataset import Dataset, build_dataset, check_initial
+from ..data.building import build_dataset, check_initial
+from ..data.dataset import Dataset
+from ..data.grid import Grid, fine_grid
 from ..data.rows import Layout, Rows, read_rows
-from ..data.segments import Blocks, Grid, Segments, covariates, fine_grid, segments
+from ..data.segments import Blocks, Segments, covariates, segments
 from ..data.tables import load_table
-from ..likelihoods.problem import Structure, examine, prepared
+from ..likelihoods.resolution import examine, prepared
+from ..likelihoods.structure import Structure
 from ..model.model import Model
 from ..model.unit import Covariates, Site, Unit, resolve
 from ..paths.euler import euler_path

@@ -1,0 +1,1 @@
+"""Every reason to doubt a result, for all entry points alike."""

@@ -1,1 +1,0 @@
-"""The methods, their warm-up, and the one driver that runs them."""

@@ -1,0 +1,1 @@
+"""A file for each method, and the warm-ups that they share."""

@@ -1,0 +1,210 @@
+"""Augmented correlated pseudo-marginal sampling, and the modified innovation scheme."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+
+from .._numerics.random import normal
+from .._numerics.runtime import as_working, call, vmap
+from .._numerics.unroll import unrolled
+from ..bridges.constructs import construct_named
+from ..bridges.loop import Construct, walk
+from ..data.segments import Intervals
+from ..kernels import acpmmh, innovation
+from ..kernels.acpmmh import AugmentedState
+from ..likelihoods.batch import Batch
+from ..likelihoods.bridged import Bridging, Nodes, measurement_at
+from ..likelihoods.problem import Point
+from ..model.conservation import Reduced
+from ..model.unit import Unit
+from ..sampling.method import Method, Stage, Start
+from . import blocked
+from .conditionals import PATH, choose_conditionals, roles, total_log_prior
+from .lna import check_tuning
+from .nodes import NodeSampler, NodeState, check_exact_columns, prepare
+
+
+class _BridgedSampler(NodeSampler):
+    bridging: Bridging
+
+    def log_transitions(
+        self, point: Point, states: Array, innovations: Array
+    ) -> Float[Array, " nodes"]:
+        return self.nodes.log_transitions(self.bridging, point, states, innovations)
+
+
+class ACPMMHSampler(_BridgedSampler):
+    rho: float = eqx.field(static=True)
+
+    @property
+    def scale_limits(self) -> tuple[float, float]:
+        """The more noise is renewed, the less a low rate says about the step."""
+        return 1 - 0.9 * self.rho**2, np.inf
+
+    def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
+        roots = self.state_scales[:, None, None] * self.state_roots
+        return self.report(
+            *acpmmh.build_kernel(self.move_parameters)(
+                key, state.chain, self.target, self.root, roots, self.rho
+            )
+        )
+
+
+class InnovationSampler(_BridgedSampler):
+    around: Float[Array, "nodes d"]
+
+    @property
+    def scale_limits(self) -> tuple[float, float]:
+        """A scale is the weight of a block's fresh noise. At 1, the proposal is the paper's."""
+        return 0.1, 1.0
+
+    def _lead(
+        self, key: PRNGKeyArray, state: AugmentedState, index: Array, rho: Array
+    ) -> tuple[Array, Array, Array]:
+        """Move the noise of the bridge to the measurement, and restate it for the new end."""
+        bridging, construct = self.bridging, self.bridging.construct
+
+        def one(
+            unit: Unit,
+            plane: Reduced,
+            row: Intervals,
+            before: Array,
+            now: Array,
+            around: Array,
+            innovations: Array,
+            fresh: Array,
+            rho: Array,
+        ) -> tuple[Array, Array, Scalar]:
+            measurement = unrolled(measurement_at)(unit, plane, row, around)
+            guided = bridging.interval(plane, row, before, measurement)
+            prepared, innovations = construct.prepare(guided), innovations[..., 0]
+            old = walk(construct, bridging.interval(plane, row, before, now), innovations)
+            old_guided = walk(construct, guided, old.path, prepared, inverse=True)
+            noise = rho * jnp.nan_to_num(old_guided.innovations) + jnp.sqrt(1 - rho**2) * fresh
+            if guided.has_exact_rows:  # the path does not tell all of its last step's noise
+                noise = noise.at[-1].set(fresh[-1])
+            new_guided = walk(construct, guided, noise, prepared)
+
+            real, known = row.steps > 0, plane.reduce(row.known)
+            end = jnp.where(real, jnp.where(jnp.isnan(known), new_guided.path[-1], known), now)
+            to_end = bridging.interval(plane, row, before, end)
+            new = walk(construct, to_end, new_guided.path, inverse=True)
+            used = jnp.arange(1, bridging.substeps)[:, None] < row.steps
+            backward = old.log_ratio - old_guided.log_ratio
+            correction = jnp.where(jnp.isnan(backward), 0.0, backward)
+            correction -= new.log_ratio - new_guided.log_ratio
+            moved = jnp.where(used, new.innovations, innovations)
+            return end, moved[..., None], jnp.where(real, correction, 0.0)
+
+        fresh = normal(key, (len(index), bridging.substeps, state.states.shape[1]))
+        rows = (self.around[index], state.innovations[index], fresh, rho)
+        return self.nodes.each(one, state.position, state.states, *rows, index=index)
+
+    def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
+        rho = jnp.sqrt(1 - jnp.minimum(self.state_scales, 1) ** 2)
+        return self.report(
+            *innovation.build_kernel(self.move_parameters)(
+                key, state.chain, self.target, self.root, self._lead, rho
+            )
+        )
+
+
+def _off_path(nodes: Nodes, point: Point, states: Array) -> Array:
+    return vmap(
+        lambda nodes, point, states: (
+            total_log_prior(nodes.problem, point) + nodes.log_observations(point, states).sum()
+        )
+    )(nodes, point, states)
+
+
+class _Augmented(Method):
+    construct: eqx.AbstractVar[str | Construct]
+    tuning: eqx.AbstractVar[str]
+    carry_states: eqx.AbstractVar[bool]
+
+    def check(self, batch: Batch) -> None:
+        check_tuning(self.name, self.tuning, batch)
+        blocked.check_noise_count(self.name, batch)
+        check_exact_columns(self.name, batch)
+
+    def _start(self, batch: Batch, chains: int, samples: int, build: Any) -> Start:
+        prepared = prepare(self.name, batch, self.tuning, self.carry_states)
+        mode, nodes = prepared.mode, prepared.fields["nodes"]
+        conditionals, _ = choose_conditionals(
+            lambda common: call(
+                _off_path, nodes, as_working(Point(common, mode.point.effects)), prepared.states
+            ),
+            mode.point.common,
+            np.linalg.norm(mode.root, axis=-1),
+            blocked.drawn_coordinates(batch, roles(nodes.problem, mode) != PATH),
+        )
+        bridging = blocked.bridging(batch, self.construct, True)
+        sampler = build(prepared, conditionals=conditionals, bridging=bridging, **prepared.fields)
+        _, count, free = prepared.states.shape
+        innovations = batch.generator(2).normal(
+            size=(len(batch), chains, count, bridging.substeps - 1, free, samples)
+        )
+        return Start(sampler, prepared.first_states(batch, chains, 0.5 * innovations), mode)
+
+    def warm_up(self) -> Sequence[Stage]:
+        return blocked.warm_up()
+
+
+class ACPMMH(_Augmented):
+    """Augmented correlated pseudo-marginal Metropolis-Hastings. Exact for the Euler model.
+
+    Args:
+        construct: The bridge between two states: a name, or an object from `sj.bridges`.
+        particles: Importance samples for each interval.
+        rho: The correlation of the innovations' Crank-Nicolson step.
+        tuning: Where start values and proposals come from: "pilot" or "lna".
+        carry_states: Let the states follow a move of the parameters along their regression on them.
+            This keeps the target, and helps where error dominates. The paper holds them.
+    """
+
+    construct: str | Construct = "mdb"
+    particles: int = 1
+    rho: float = 0.99
+    tuning: str = "pilot"
+    carry_states: bool = True
+
+    name = "acpmmh"
+
+    def check(self, batch: Batch) -> None:
+        blocked.check_options(self.rho, self.particles)
+        construct_named(self.construct, True)
+        super().check(batch)
+
+    def start(self, batch: Batch, chains: int) -> Start:
+        return self._start(
+            batch,
+            chains,
+            self.particles,
+            lambda _, **fields: ACPMMHSampler(rho=float(self.rho), **fields),
+        )
+
+
+class Innovation(_Augmented):
+    """The modified innovation scheme. Exact for the Euler model. Options are as for `ACPMMH`."""
+
+    construct: str | Construct = "rb"
+    tuning: str = "pilot"
+    carry_states: bool = True
+
+    name = "innovation"
+
+    def check(self, batch: Batch) -> None:
+        construct_named(self.construct, False)
+        super().check(batch)
+
+    def start(self, batch: Batch, chains: int) -> Start:
+        return self._start(
+            batch,
+            chains,
+            1,
+            lambda prepared, **fields: InnovationSampler(around=prepared.around, **fields),
+        )

@@ -1,0 +1,305 @@
+"""Baltazar-Larios, Bladt and Sørensen's Gibbs sampler, for one state, on the Lamperti scale."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
+
+from .._numerics.leaves import Leaf
+from .._numerics.random import normal
+from .._numerics.runtime import as_working, call, map_arrays, select, vmap
+from ..bridges.crossing import BladtSorensen, Stationary, stationary_law
+from ..kernels import acpmmh
+from ..kernels._common import MetropolisInfo, metropolis
+from ..kernels.acpmmh import AugmentedState
+from ..likelihoods.batch import Batch
+from ..likelihoods.bridged import Nodes
+from ..likelihoods.lamperti import (
+    each_interval,
+    lamperti_transitions,
+    reversion_per_step,
+    unit_densities,
+)
+from ..likelihoods.problem import Point, Problem
+from ..model.forcing import with_inputs
+from ..paths.lamperti import (
+    Lamperti,
+    brownian_bridge,
+    depends_on_argument,
+)
+from ..sampling.method import Method, Stage, Start
+from ..search.mode import Mode
+from . import blocked
+from .conditionals import PATH, Conditionals, choose_conditionals, draw_wisharts, roles
+from .nodes import NodeSampler, NodeState, check_exact_columns, prepare
+
+_BRIDGES = {"brownian": None, "bs": BladtSorensen(), "bs-approximate": BladtSorensen(exact=False)}
+
+
+class GibbsSampler(NodeSampler):
+    """A state's `innovations` are the paper's Y*: the bridges, less straight lines."""
+
+    effect_conditionals: Conditionals
+    on_path: Bool[Leaf, " p"]
+    bridge: BladtSorensen | None = eqx.field(static=True)
+    has_unknown_states: bool = eqx.field(static=True)
+    holds_common: bool = eqx.field(static=True, default=False)  # for the E-step of EM
+
+    def log_transitions(
+        self, point: Point, states: Array, innovations: Array
+    ) -> Float[Array, " nodes"]:
+        return lamperti_transitions(self.nodes, point, states, innovations)
+
+    def _draw_common(self, key: PRNGKeyArray, state: AugmentedState) -> Point:
+        keys, (common, effects) = jr.split(key), state.position
+
+        def conditional(now: Array, logdensity: Scalar, index: Array) -> Callable[[Array], Scalar]:
+            held = logdensity - self.off_path(Point(now, effects), state.states)
+
+            def density(common: Array) -> Scalar:
+                point = Point(common, effects)
+                on_path = jax.lax.cond(
+                    self.on_path[index],
+                    lambda: self.log_transitions(point, *state[1:3]).sum(),
+                    lambda: held,
+                )
+                return on_path + self.off_path(point, state.states)
+
+            return density
+
+        total = self.target.log_prior(state.position) + jnp.sum(
+            state.transitions + state.observations
+        )
+        common, _ = self.conditionals.sweep(keys[0], common, total, conditional)
+        return draw_wisharts(keys[1], self.problem, Point(common, effects), self.wisharts)
+
+    def _draw_effects(self, key: PRNGKeyArray, state: AugmentedState) -> AugmentedState:
+        if not state.position.effects.size:
+            return state
+        common, effects = state.position
+
+        def density(effects: Array) -> Array:
+            return unit_densities(self.nodes, Point(common, effects), *state[1:3])[1]
+
+        now = self.problem.log_prior(state.position)[1] + self.problem.by_unit(
+            state.transitions + state.observations, self.nodes.unit
+        )
+        effects, _ = self.effect_conditionals.sweep(key, effects, now, lambda *_: density)
+        return acpmmh.evaluate(self.target, Point(common, effects), *state[1:3])
+
+    def _move_bridges(
+        self, key: PRNGKeyArray, state: AugmentedState
+    ) -> tuple[AugmentedState, MetropolisInfo, Array]:
+        """Also gives whether each interval fell back on a Brownian bridge."""
+        point, states, residuals = state[:3]
+        count, steps = len(states), jnp.maximum(self.nodes.timeline.steps, 1)
+        if (bridge := self.bridge) is None:
+            noise_key, accept_key = jr.split(key)
+            noise = normal(noise_key, (residuals.shape[1] + 1, count))
+            proposal = jax.vmap(brownian_bridge, (1, 0, 0))(
+                noise, self.nodes.timeline.duration, steps
+            )
+            transitions = self.log_transitions(point, states, proposal)
+            info = metropolis(accept_key, transitions, state.transitions)
+            residuals, transitions = select(
+                info.is_accepted, (proposal, transitions), (residuals, state.transitions)
+            )
+            return (
+                state._replace(innovations=residuals, transitions=transitions),
+                info,
+                jnp.zeros(count, bool),
+            )
+
+        def law(transform: Lamperti, end: Scalar, duration: Scalar, _: Array) -> Stationary:
+            return stationary_law(transform, duration)
+
+        def move(
+            transform: Lamperti,
+            end: Scalar,
+            duration: Scalar,
+            steps: Array,
+            key: Array,
+            residual: Array,
+            law: Any,
+        ) -> tuple:
+            return bridge.move(
+                key, transform, transform.forward(end), duration, residual, law, steps
+            )
+
+        laws = None
+        if bridge.exact:  # one for each unit, found around its first interval
+            firsts = jnp.minimum(
+                jnp.searchsorted(self.nodes.unit, jnp.arange(self.problem.units)) + 1, count - 1
+            )
+            laws = self.nodes.each(
+                lambda unit, _, row, before, after: law(
+                    Lamperti(unit.sde, before[0], row.time),
+                    after[0],
+                    jnp.maximum(row.duration, 1e-30),
+                    row.steps,
+                ),
+                point,
+                states,
+                index=firsts,
+            )
+            laws = Stationary(laws.quantiles[self.nodes.unit])
+        residuals, (rate, fell_back) = each_interval(
+            self.nodes, move, point, states, jr.split(key, count), residuals, laws
+        )
+        info = MetropolisInfo(rate, rate > 0, jnp.zeros(count, bool))
+        return (
+            state._replace(
+                innovations=residuals, transitions=self.log_transitions(point, states, residuals)
+            ),
+            info,
+            fell_back,
+        )
+
+    def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
+        keys, chain = jr.split(key, 5), state.chain
+        chain, bridges, fell_back = self._move_bridges(keys[0], chain)
+        chain, parameters = self.walk_parameters(keys[1], chain, self.holds_common)
+        states_rate = state.states_rate
+        if self.has_unknown_states:
+            roots = self.state_scales[:, None, None] * self.state_roots
+            chain, states = acpmmh.walk_states(keys[2], chain, self.target, roots, 1)
+            states_rate = states.acceptance_rate
+        chain = self._draw_effects(keys[3], chain)
+        if not self.holds_common:
+            chain = acpmmh.evaluate(self.target, self._draw_common(keys[4], chain), *chain[1:3])
+        state, statistics = self.report(chain, acpmmh.AugmentedInfo(parameters, bridges))
+        real = self.nodes.timeline.steps > 0
+        statistics["fell_back"] = (fell_back * real).sum() / jnp.maximum(real.sum(), 1)
+        statistics["reversion_per_step"] = reversion_per_step(self.nodes, *chain[:2])
+        return state._replace(states_rate=states_rate), statistics
+
+
+def _densities(nodes: Nodes, point: Point, states: Array, residuals: Array) -> tuple[Array, Array]:
+    return vmap(unit_densities)(nodes, point, states, residuals)
+
+
+def check_scalar(name: str, others: str, batch: Batch) -> None:
+    if (dimension := len(batch.outline.states)) != 1:
+        raise ValueError(
+            f"The method {name!r} is for one state, and this model has {dimension}. Use {others}."
+        )
+    problem: Problem = map_arrays(
+        lambda part: jnp.asarray(part[0]),
+        dataclasses.replace(batch, datasets=batch.datasets[:1]).stack(lambda problem, _: problem),
+    )
+    point = Point(
+        np.zeros(batch.structure.size(False)), np.zeros((problem.units, batch.structure.size(True)))
+    )
+
+    def coefficients(t: Array) -> tuple[Array, Array]:
+        levels = None if problem.opening.levels is None else problem.opening.levels[0]
+        sde = with_inputs(problem.unit(point, 0).sde, levels)
+        return sde.drift(t, jnp.ones(1)), sde.covariance(t, jnp.ones(1))
+
+    if batch.outline.has_ramps or depends_on_argument(coefficients, jnp.zeros(())):
+        raise ValueError(
+            f"The method {name!r} needs coefficients that do not vary in time between rows. Use "
+            f"{others}."
+        )
+    check_exact_columns(name, batch)
+
+
+class Gibbs(Method):
+    """For one state. It targets the SDE itself, with ∫φ by a corrected trapezoidal rule.
+
+    Parameters and effects with conjugate conditionals are drawn from them, and the others by
+    Metropolis-Hastings steps.
+
+    Args:
+        bridge: How paths are renewed. "brownian" proposes Brownian bridges on the Lamperti scale,
+            and is the fastest; "bs" is the exact Bladt-Sørensen bridge, which needs a finer grid;
+            "bs-approximate" is the paper's own choice, and is biased.
+    """
+
+    bridge: str | BladtSorensen = "brownian"
+
+    name = "gibbs"
+
+    @property
+    def _move(self) -> BladtSorensen | None:
+        return self.bridge if isinstance(self.bridge, BladtSorensen) else _BRIDGES[self.bridge]
+
+    @property
+    def approximation(self) -> str | None:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return (
+            None
+            if self._move is None or self._move.exact
+            else "bridges are spliced without the correction"
+        )
+
+    def check(self, batch: Batch) -> None:
+        if not isinstance(self.bridge, BladtSorensen) and self.bridge not in _BRIDGES:
+            raise ValueError(f"Unknown bridge {self.bridge!r}. Choose from {list(_BRIDGES)}.")
+        check_scalar(self.name, "'hmc', 'lna', 'acpmmh' or 'innovation'", batch)
+        if self._move and self._move.exact and batch.outline.is_driven:
+            raise ValueError(
+                "The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use "
+                "'brownian'."
+            )
+
+    def start(self, batch: Batch, chains: int) -> Start:
+        return self.start_from(batch, chains, None)[0]
+
+    def start_from(
+        self, batch: Batch, chains: int, maximum: Mode | None
+    ) -> tuple[Start, np.ndarray]:
+        """Also says which of the drawn coordinates are conjugate.
+
+        Given the likelihood's `maximum`, the chains are for EM: they hold the common parameters.
+        """
+        prepared, for_em = prepare(self.name, batch, "pilot", True, maximum), maximum is not None
+        mode, nodes = prepared.mode, prepared.fields["nodes"]
+        residuals = np.zeros((*prepared.states.shape[:2], batch.most_steps - 1))
+
+        def densities(point: Point) -> tuple[np.ndarray, np.ndarray]:
+            return call(_densities, nodes, *as_working((point, prepared.states, residuals)))
+
+        def total(common: np.ndarray) -> np.ndarray:
+            prior, units = densities(Point(common, mode.point.effects))
+            return units.sum(1) + (0 if for_em else prior)
+
+        everything = np.ones(batch.structure.size(False), bool)
+        widths = [np.linalg.norm(root, axis=-1) for root in (mode.root, mode.effects_root)]
+        common, exact = choose_conditionals(
+            total,
+            mode.point.common,
+            widths[0],
+            blocked.drawn_coordinates(batch, everything),
+            has_jacobian=not for_em,
+        )
+        effects, _ = choose_conditionals(
+            lambda effects: densities(Point(mode.point.common, effects))[1],
+            mode.point.effects,
+            widths[1],
+            range(widths[1].shape[-1]),
+        )
+        sampler = GibbsSampler(
+            conditionals=common,
+            effect_conditionals=effects,
+            bridge=self._move,
+            holds_common=for_em,
+            on_path=np.tile(roles(nodes.problem, mode) == PATH, (len(batch), 1)),
+            has_unknown_states=any(
+                np.isnan(data.known[data.steps > 0]).any() for data in batch.datasets
+            ),
+            **prepared.fields,
+        )
+        return Start(
+            sampler,
+            prepared.first_states(batch, chains, np.repeat(residuals[:, None], chains, axis=1)),
+            mode,
+        ), exact
+
+    def warm_up(self) -> Sequence[Stage]:
+        return blocked.warm_up(rounds=(3, 4, 5))

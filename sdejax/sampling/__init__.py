@@ -1,0 +1,1 @@
+"""The interface of a method, and the running of chains. It knows no method."""

@@ -1,0 +1,133 @@
+"""The one driver: warm-up in stages, draws in chunks, a progress bar and checkpoints."""
+
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from .._numerics.random import seeds
+from .._numerics.runtime import timed
+from ..checks import mixing
+from ..checks.doubts import Findings
+from ..likelihoods.batch import Batch
+from ..likelihoods.problem import Point
+from ..search.mode import Mode
+from ..search.starts import explain_zero_density
+from .chains import Chains, Record, joined
+from .method import Method
+
+
+@dataclasses.dataclass(frozen=True)
+class Run:
+    """Everything about a run so far. Each stage or chunk makes a new one, so an interrupt at any
+    moment leaves the last one whole."""
+
+    method: Method
+    batch: Batch
+    mode: Mode
+    chains: Chains
+    timings: dict[str, float]
+    stage: int = 0
+    chunks: tuple[dict[str, dict[str, np.ndarray]], ...] = ()
+
+    @property
+    def draws(self) -> int:
+        return sum(chunk["statistics"]["undefined"].shape[2] for chunk in self.chunks)
+
+    def collected(self, draws: int | None = None) -> dict[str, dict[str, np.ndarray]]:
+        """`values`, `states` and `statistics` by name, with axes (series, chains, draws, ...)."""
+        return jax.tree.map(lambda part: part[:, :, :draws], joined(list(self.chunks)))
+
+    def findings(self, kept: dict[str, dict[str, np.ndarray]], series: int = 0) -> Findings:
+        """What there is to check in one series, given the `collected` draws."""
+        structure, dataset = self.batch.structure, self.batch.datasets[series]
+        own = {group: {n: part[series] for n, part in kept[group].items()} for group in kept}
+        parts = [
+            mixing.parameter_mixing(structure, dataset, own["values"]),
+            mixing.state_mixing(structure, dataset, own["states"]),
+        ]
+        means = {name: float(values.mean()) for name, values in own["statistics"].items()}
+        return Findings(
+            self.method.name, structure, self.mode, series, mixing.joined(parts), statistics=means
+        )
+
+    def fault(self, series: int) -> str | None:
+        """Why a series has no posterior, if it has none."""
+        if series in self.mode.faults or series not in self.chains.faults:
+            return self.mode.faults.get(series)
+        if (node := self.chains.faults[series]) is None:
+            return explain_zero_density(
+                self.batch, series, Point(*(part[series] for part in self.mode.point))
+            )
+        return (
+            f"At the start, every path or particle that {self.method.name!r} proposed has density "
+            f"zero by {self.batch.datasets[series].place(node)}. Check that row, raise "
+            "`substeps`, choose the construct 'rb', or use `method='hmc'`."
+        )
+
+
+def begin(method: Method, batch: Batch, chains: int, first_series: int = 0) -> Run:
+    timings = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+    with timed(timings, "warmup"):
+        sampler, states, mode, faults = method.start(batch, chains)
+    keys = np.stack([seeds(batch.seed, 2 + first_series + i, chains) for i in range(len(batch))])
+    return Run(
+        method,
+        batch,
+        mode,
+        Chains(sampler, states, keys, len(batch.datasets[0].time), faults or {}),
+        timings,
+    )
+
+
+def warm_up(run: Run) -> Iterator[Run]:
+    for stage in run.method.warm_up()[run.stage :]:
+        chains, timings = copy.copy(run.chains), dict(run.timings)
+        with timed(timings, "warmup"):
+            stage(chains)
+        yield (run := dataclasses.replace(run, chains=chains, timings=timings, stage=run.stage + 1))
+
+
+def sample(run: Run, draws: int) -> Iterator[Run]:
+    """Go on until each chain has `draws` draws. How they are chunked does not change them."""
+    unknown = np.any(
+        [np.isnan(data.known[data.reported]).any(0) for data in run.batch.datasets], axis=0
+    )
+    states = {
+        name: i
+        for i, name in enumerate(run.batch.outline.states)
+        if unknown[i] and run.batch.keep_states
+    }
+    count, done = 4, run.draws
+    while done < draws:
+        chains, timings = copy.copy(run.chains), dict(run.timings)
+        count = min(count, chains.capacity, draws - done)
+        with timed(timings, "sampling"):
+            chunk = _kept(chains.advance(count), states)
+        seconds, done = timings["sampling"] - run.timings["sampling"], done + count
+        # Chunks of a few seconds keep Ctrl-C prompt. Hosts must agree, so they do not use a clock.
+        count = (
+            max(1, int(count * min(25, 3 / seconds)))
+            if jax.process_count() == 1
+            else chains.capacity
+        )
+        yield (
+            run := dataclasses.replace(
+                run, chains=chains, timings=timings, chunks=(*run.chunks, chunk)
+            )
+        )
+
+
+def _kept(record: Record, states: dict[str, int]) -> dict[str, dict[str, np.ndarray]]:
+    paths = {name: record.draw.states[..., index] for name, index in states.items()}
+    public = {name: value for name, value in record.statistics.items() if not name.startswith("_")}
+    return jax.tree.map(np.array, {"values": record.values, "states": paths, "statistics": public})
+
+
+def progress_bar(show: bool, total: int | None, description: str, unit: str) -> Any:
+    hidden = not show or jax.process_index() > 0
+    return tqdm(total=total, desc=description, unit=unit, disable=hidden, leave=False)

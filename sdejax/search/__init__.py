@@ -1,0 +1,1 @@
+"""From the priors to a mode and its curvature."""
