@@ -11,7 +11,8 @@ from ..checks.doubts import doubts, poor_mixing
 from ..data.dataset import Dataset
 from ..likelihoods.batch import Batch
 from ..results.fit import summarise
-from ..results.layout import flattened, frame_to_dataset, label, parameter_variables, plain
+from ..results.frames import frame_to_dataset
+from ..results.layout import flattened, label, parameter_variables, plain
 from ..sampling.driver import Run
 
 KEEP = ("summary", "parameters", "all")

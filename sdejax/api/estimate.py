@@ -25,7 +25,8 @@ from ..likelihoods.resolution import single
 from ..model.model import Model
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning
-from ..results.layout import draws_dataset, frame_to_dataset, label, observed_dataset
+from ..results.frames import frame_to_dataset
+from ..results.layout import draws_dataset, label, observed_dataset
 from ..samplers import blocked
 from ..samplers.gibbs import check_scalar
 from ..samplers.lna import LNA, check_gaussian, checked_likelihood

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .layout import dataset_to_frame
+from .frames import dataset_to_frame
 from .predictive import Predictive
 from .result import check_level
 

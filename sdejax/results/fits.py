@@ -11,7 +11,8 @@ from ..data.building import build_dataset
 from ..data.rows import read_rows
 from ..likelihoods.resolution import examine, prepared
 from .fit import Fit
-from .layout import dataset_to_frame, draws_dataset, label, observed_dataset
+from .frames import dataset_to_frame
+from .layout import draws_dataset, label, observed_dataset
 from .result import Result
 
 

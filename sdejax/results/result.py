@@ -12,7 +12,7 @@ import xarray as xr
 
 from ..data.rows import Layout
 from ..model.model import Model
-from .layout import dataset_to_frame, frame_to_dataset
+from .frames import dataset_to_frame, frame_to_dataset
 
 FORMAT_VERSION = 1
 
