@@ -5,23 +5,29 @@ import csv
 import gzip
 import io
 import re
+import warnings
+import zipfile
+import zlib
 from collections import Counter
-from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
+from .header import Lines, Row, under_header
+
+MAX_BYTES = 1_000_000_000
+"""The most that a file may hold, once it is expanded."""
+MAX_CELLS = 100_000_000
+
 _DELIMITERS = (",", ";", "\t", "|")
-_NUMBER_OR_DATE = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/TZeE+-]*")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY_BYTE = re.compile("[\udc80-\udcff]")  # as "surrogateescape" leaves it
 
 
 class Cells(NamedTuple):
@@ -29,57 +35,104 @@ class Cells(NamedTuple):
     delimiter: str | None  # None where the format types its numbers
 
 
-def read_file(path: Path, encoding: str | None, sheet: str | int | None) -> Cells:
-    if not path.is_file():
-        raise FileNotFoundError(f"There is no file {str(path)!r}.")
-    content = path.read_bytes()
-    if content.startswith(b"\x1f\x8b"):
-        try:
-            content = gzip.decompress(content)
-        except (OSError, EOFError) as error:
-            raise ValueError(f"{path.name} is a damaged gzip file: {error}.") from error
+def read_file(
+    path: Path, encoding: str | None, sheet: str | int | None, comment: str | None = None
+) -> Cells:
+    """Below the header, a row whose first cell matches the pattern `comment` is left out."""
+    content, name = read_bytes(path), path.name
     if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(f"{path.name} is an old Excel file. Save it as .xlsx or .csv.")
+        raise ValueError(f"{name} is an old Excel file. Save it as .xlsx or .csv.")
     try:
         if content.startswith(b"PAR1"):
-            return Cells(pd.read_parquet(io.BytesIO(content)), None)
+            return Cells(_parquet(content, name), None)
         if content.startswith(b"PK\x03\x04"):
-            return Cells(_under_header(*_sheet_rows(content, sheet, path.name), path.name), None)
+            return Cells(under_header(_sheet(content, sheet, name), name, comment), None)
     except ImportError as error:
-        raise ImportError(f"Reading {path.name} needs the extra `sdejax[files]`.") from error
-    text = _decode(content, encoding, path.name)
-    text = re.sub(r"\r\n?", "\n", text).rstrip("\x1a")
+        raise ImportError(f"Reading {name} needs the extra `sdejax[files]`.") from error
+    text = re.sub(r"\r\n?", "\n", decode(content, encoding, name)).rstrip("\x1a")
     delimiter = _delimiter(text)
-    reader, rows, lines = _reader(text, delimiter), [], []
+    _check_size(name, cells=text.count("\n") + text.count(delimiter) * (delimiter != " "))
+    reader, rows, numbers = _reader(text, delimiter), [], []
     try:
         for row in reader:
             if "".join(row).strip():
                 rows.append(tuple(row))  # which the garbage collector need not keep visiting
-                lines.append(reader.line_num)
+                numbers.append(reader.line_num)
     except csv.Error as error:
+        raise ValueError(f"{name}, line {reader.line_num}: {error}. Check its quotes.") from error
+    last_line = text[-10_000:].rstrip().rpartition("\n")[2]
+    lines = Lines(rows, numbers, delimiter, opens_quoted=last_line.startswith('"'))
+    return Cells(under_header(lines, name, comment), delimiter)
+
+
+def _check_size(name: str, size: int = 0, cells: int = 0) -> None:
+    if size > MAX_BYTES or cells > MAX_CELLS:
+        limit = f"{MAX_BYTES / 1e9:g} GB" if size > MAX_BYTES else f"{MAX_CELLS:,} cells"
         raise ValueError(
-            f"{path.name}, line {reader.line_num}: {error}. Check its quotes."
+            f"{name} expands to more than the limit of {limit}. If it is meant to, read the "
+            "columns that you need yourself, and pass the data frame."
+        )
+
+
+def read_bytes(path: Path) -> bytes:
+    """A file's content, expanded if it is a gzip file."""
+    if not path.is_file():
+        raise FileNotFoundError(f"There is no file {str(path)!r}.")
+    _check_size(path.name, path.stat().st_size)
+    content = path.read_bytes()
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    try:
+        # The size that a gzip file states wraps round at 4 GB, so count before keeping anything.
+        with gzip.open(io.BytesIO(content)) as stream:
+            while stream.read(1 << 20):
+                _check_size(path.name, stream.tell())
+        return gzip.decompress(content)
+    except (OSError, EOFError, zlib.error) as error:
+        raise ValueError(f"{path.name} is a damaged gzip file: {error}.") from error
+
+
+def decode(content: bytes, encoding: str | None, name: str) -> str:
+    encoding = encoding or next((c for mark, c in _MARKS if content.startswith(mark)), None)
+    zeros = {"utf-16-be": content[:200:2].count(0), "utf-16-le": content[1:200:2].count(0)}
+    if not encoding and max(zeros.values()) > len(content[:200]) / 10:
+        encoding = max(zeros, key=zeros.__getitem__)
+    try:
+        text = content.decode(encoding) if encoding else _utf8_or_windows(content, name)
+    except UnicodeError as error:
+        raise ValueError(
+            f"Cannot decode {name}. Save it as UTF-8, or pass `encoding=` to `read_table`."
         ) from error
-    return Cells(_under_header(rows, lines, path.name), delimiter)
+    if (zero := text.rstrip("\0").find("\0")) >= 0:
+        raise ValueError(f"{name}, line {_line(text, zero)}, holds a NUL byte. Remove it.")
+    return text.lstrip("\ufeff").rstrip("\0")
 
 
-def _decode(content: bytes, encoding: str | None, name: str) -> str:
-    candidates = [encoding] if encoding else [c for mark, c in _MARKS if content.startswith(mark)]
-    if not candidates and b"\0" in content[:200]:
-        candidates = ["utf-16-le" if content[1:200:2].count(0) > 10 else "utf-16-be"]
-    for candidate in candidates[:1] or ["utf-8", "cp1252"]:
-        try:
-            return content.decode(candidate).lstrip("\ufeff")
-        except UnicodeError:
-            continue
-    raise ValueError(
-        f"Cannot decode {name}. Save it as UTF-8, or pass `encoding=` to `read_table`."
+def _line(text: str, position: int) -> int:
+    return len(re.findall(r"\r\n?|\n", text[:position])) + 1
+
+
+def _utf8_or_windows(content: bytes, name: str) -> str:
+    """Byte by byte, since a line pasted in from Windows must not garble all the others."""
+    text = content.decode("utf-8", "surrogateescape")
+    if text.isascii() or not (stray := _STRAY_BYTE.search(text)):
+        return text
+    if _STRAY_BYTE.sub("", text).isascii():
+        return content.decode("cp1252")
+    line = _line(text, stray.start())
+    text = _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 0xFF]).decode("cp1252"), text)
+    warnings.warn(
+        f"{name} is partly UTF-8, but line {line} is not. The bytes that do not fit were read as "
+        f"Windows-1252, the first as {text[stray.start()]!r}. Check that line and save the file as "
+        "UTF-8, or pass `encoding=` to `read_table`.",
+        stacklevel=2,
     )
+    return text
 
 
-def _reader(text: str, delimiter: str):
+def _reader(text: str, delimiter: str) -> Any:
     if delimiter == " ":
-        text = re.sub(r"(?m) +$", "", text)
+        text = re.sub(r"(?m)(?<! ) +$", "", text.replace("\t", " "))
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
 
@@ -87,7 +140,8 @@ def _delimiter(text: str) -> str:
     """The one that splits the most lines into the same number of cells."""
     if declared := re.match(r'"?sep=(.)', text):
         return declared[1]
-    lines = [line for line in text[:200_000].split("\n")[:200] if line.strip()]
+    lines = [line[:100_000] for line in text[:200_000].split("\n") if line.strip()]
+    lines = ([line for line in lines if not line.lstrip().startswith("#")] or lines)[:200]
 
     def agreeing(delimiter: str) -> int:
         rows = (next(_reader(line, delimiter), []) for line in lines)
@@ -97,50 +151,67 @@ def _delimiter(text: str) -> str:
     return best if 2 * agreeing(best) >= agreeing(" ") else " "
 
 
-def _sheet_rows(content: bytes, sheet: str | int | None, name: str) -> tuple[list, list[int]]:
-    sheets = pd.read_excel(
-        io.BytesIO(content), None, header=None, dtype=str, na_filter=False, engine="openpyxl"
-    )
-    filled = [title for title, cells in sheets.items() if cells.size] or list(sheets)
+def _parquet(content: bytes, name: str) -> pd.DataFrame:
+    from pyarrow import parquet
+
+    stated = parquet.read_metadata(io.BytesIO(content))
+    size = sum(stated.row_group(i).total_byte_size for i in range(stated.num_row_groups))
+    _check_size(name, size, stated.num_rows * stated.num_columns)
+    return pd.read_parquet(io.BytesIO(content))
+
+
+def _sheet(content: bytes, sheet: str | int | None, name: str) -> Lines:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            _check_size(name, sum(member.file_size for member in archive.infolist()))
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    except (zipfile.BadZipFile, KeyError, OSError) as error:
+        raise ValueError(
+            f"{name} is a damaged workbook, or another kind of zip file. Unpack it, or save the "
+            "table as .xlsx or .csv."
+        ) from error
+    sheets = {each.title: _filled_cells(each, name) for each in book.worksheets}
+    filled = [title for title, cells in sheets.items() if cells] or list(sheets)
     if isinstance(sheet, int) and 0 <= sheet < len(sheets):
         sheet = list(sheets)[sheet]
     if (sheet is None and len(filled) > 1) or (sheet is not None and sheet not in sheets):
         raise ValueError(
             f"{name} has the sheets {filled}. Choose one with `read_table(sheet=...)`."
         )
-    rows = sheets[filled[0] if sheet is None else sheet].to_numpy().tolist()
-    kept = [number for number, row in enumerate(rows) if "".join(row).strip()]
-    return [rows[number] for number in kept], [number + 1 for number in kept]
+    cells = sheets[filled[0] if sheet is None else sheet]
+    columns = sorted({column for row in cells.values() for column in row})
+    _check_size(name, cells=len(cells) * len(columns))
+    rows: list[Row] = [tuple(row.get(column, "") for column in columns) for row in cells.values()]
+    return Lines(rows, list(cells), columns=columns)
 
 
-def _under_header(rows: list[Sequence[str]], lines: list[int], name: str) -> pd.DataFrame:
-    """The rows below the header: the widest row of words above the first row of data."""
-    if not rows:
-        raise ValueError(f"{name} is empty.")
-    top = [[cell for cell in row if cell.strip()] for row in rows[:100]]
-    usual = min(Counter(map(len, top[len(top) // 2 :])).most_common(1)[0][0], 3)
-    words = []
-    for position, cells in enumerate(top):
-        if rows[position][0].lstrip().startswith("#"):
-            continue
-        if not any(_NUMBER_OR_DATE.fullmatch(cell) for cell in cells):
-            words.append(position)
-        elif len(cells) >= usual and any(len(top[above]) >= usual for above in words):
-            break
-    if not words:
-        raise ValueError(f"{name} has no header. Its first row must name the columns.")
-    position = max(words, key=lambda position: len(top[position]))
-    header = [cell.strip() for cell in rows[position]]
-    rows, lines, width = rows[position + 1 :], lines[position + 1 :], len(header)
-    named = max(i for i, cell in enumerate(header) if cell) + 1
-    for i in np.flatnonzero(np.fromiter(map(len, rows), int, len(rows)) != width):
-        if len(rows[i]) < named or "".join(rows[i][width:]).strip():
-            raise ValueError(
-                f"{name}, line {lines[i]}, has {len(rows[i])} cells, but the header has {named}: "
-                f"{list(rows[i])}. Remove notes from the table, and quote cells that hold the "
-                "delimiter."
-            )
-        rows[i] = (*rows[i], *[""] * width)[:width]
-    frame = pd.DataFrame(rows, index=lines, columns=range(width), dtype=object)
-    kept = [i for i in range(width) if header[i] or "".join(frame[i]).strip()]
-    return frame.iloc[:, kept].set_axis([header[i] or f"column {i + 1}" for i in kept], axis=1)
+def _filled_cells(sheet: Any, name: str) -> dict[int, dict[int, str]]:
+    """Text by row and column. The rectangle that holds them all may have billions of cells."""
+    from openpyxl.cell.cell import ERROR_CODES
+
+    errors: dict[str, int] = {}
+
+    def text(value: Any, number: int) -> str:
+        if value in ERROR_CODES and value != "#N/A":
+            errors.setdefault(value, number)
+            return "nan"
+        return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+    sheet.reset_dimensions()
+    cells, visited = {}, 0
+    for number, row in enumerate(sheet.iter_rows(values_only=True), 1):
+        visited += len(row) or 1
+        _check_size(name, cells=visited)
+        filled = {
+            i: text(v, number) for i, v in enumerate(row, 1) if v is not None and str(v).strip()
+        }
+        if filled:
+            cells[number] = filled
+    for error, number in errors.items():
+        warnings.warn(
+            f"{name} holds {error} in line {number} of {sheet.title!r}. It is taken as missing.",
+            stacklevel=2,
+        )
+    return cells

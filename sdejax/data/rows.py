@@ -1,15 +1,16 @@
 """The columns that a model needs, as numbers, with each row's fault if it has one."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from ..model.model import Model
-from .design import formula_columns
-from .tables import Table, as_numbers, distinct_cells, load_table, widened
+from .dates import are_days_already, as_date, as_dates, check_plain_times
+from .design import Covariate, as_covariate
+from .formulas import formula_columns
+from .tables import Table, as_numbers, distinct_cells, load_table, warn_of_lookalikes, widened
 
 _DAYS = {
     "second": 1 / 86400,
@@ -44,6 +45,14 @@ class Layout(NamedTuple):
             )
         return (durations / pd.Timedelta(days=1)).to_numpy(float) / _DAYS[name]
 
+    def since(self, origin: pd.Timestamp, dates: pd.Series) -> np.ndarray:
+        if dates.notna().any() and (origin.tz is None) != (dates.dt.tz is None):
+            raise ValueError(
+                f"Time is counted from {origin}, but {self.time!r} holds dates such as "
+                f"{dates.min()}. Give a time zone to both or to neither, `t0` included."
+            )
+        return self.elapsed(dates - origin)
+
 
 @dataclasses.dataclass(frozen=True)
 class Rows:
@@ -54,7 +63,7 @@ class Rows:
     units: np.ndarray  # codes into `labels`
     labels: np.ndarray
     numbers: dict[str, np.ndarray]
-    covariates: dict[str, np.ndarray]
+    covariates: dict[str, Covariate]
     faults: dict[int, str]  # by position; raised when a row is used, so it spoils one series only
     origin: str | None  # the date at time zero
 
@@ -65,7 +74,7 @@ class Rows:
     def as_frame(self, positions: np.ndarray) -> pd.DataFrame:
         """A clean table of these rows, from which the same dataset can be built again."""
         unit = {self.layout.unit: self.labels[self.units]} if self.layout.unit else {}
-        columns = {**self.covariates, **self.numbers, **unit, self.layout.time: self.time}
+        columns = {**self.numbers, **unit, **self.covariates, self.layout.time: self.time}
         return pd.DataFrame({name: column[positions] for name, column in columns.items()})
 
 
@@ -109,7 +118,7 @@ def read_rows(
     units, labels = np.zeros(len(time), int), np.zeros(1, int)
     if layout.unit is not None:
         units, labels = identify(table, layout.unit, "`unit=`")
-    covariates = {name: table.column(name, "a formula").to_numpy() for name in in_formulas}
+    covariates = {name: as_covariate(table.column(name, "a formula")) for name in in_formulas}
     return Rows(table, layout, time, t0, units, labels, numbers, covariates, faults, origin)
 
 
@@ -127,6 +136,7 @@ def identify(table: Table, name: str, role: str) -> tuple[np.ndarray, np.ndarray
     ids = column.to_numpy()
     if not pd.api.types.is_numeric_dtype(column) or ids.dtype == object:
         codes, cells = distinct_cells(column)
+        warn_of_lookalikes(name, cells, "ids")
         plain = [isinstance(c, str) and c.isdecimal() and str(int(c)) == c for c in cells]
         fits = all(plain) and max(map(len, cells)) < 19
         ids = cells.to_numpy(int if fits else object)[codes]
@@ -158,57 +168,22 @@ def _times(
     table: Table, layout: Layout, t0: Any, faults: dict[int, str]
 ) -> tuple[np.ndarray, float | None, str | None]:
     column, origin = table.column(layout.time, "`time=`"), None
-    dates = _as_dates(column)
-    if dates is None and not pd.api.types.is_timedelta64_dtype(column):
-        time = _numbers(column, faults)
-        if layout.time_unit and ((time > 2e4) & (time < 8e4)).all():
-            raise ValueError(
-                f"{layout.time!r} holds numbers such as {time[0]:g}, which may be a spreadsheet's "
-                "serial dates. Save them as dates or, if they are times, leave `time_unit` out."
-            )
-    else:
-        if dates is not None:
-            dated = t0 is not None and not isinstance(t0, int | float)
-            origin, t0 = (pd.Timestamp(t0), 0.0) if dated else (dates.min(), t0)
-            column = dates - origin
+    dates, start = as_dates(column), as_date(t0, "t0")
+    if dates is not None and (layout.time_unit or not are_days_already(column, dates)):
+        origin = dates.min() if start is None else start
+        time = layout.since(origin, dates)
+    elif pd.api.types.is_timedelta64_dtype(column):
         time = layout.elapsed(column)
-    if t0 is not None and not isinstance(t0, int | float | np.number):
+    else:
+        time = _numbers(column, faults)
+        if start is None:
+            check_plain_times(layout.time, time, bool(layout.time_unit))
+        elif isinstance(t0, int | float) and not (layout.time_unit and (time < t0).all()):
+            start = None  # a time that is a date only by chance
+    if start is not None:
         if layout.time_unit is None:
             raise ValueError(f"`t0` is {t0!r}, but {layout.time!r} holds numbers. Give a number.")
-        t0 = 0.0  # a fit's own table, whose dates are already counted from t0
+        t0 = 0.0  # also for a fit's own table, whose dates are already counted from t0
     for position in np.flatnonzero(np.isnan(time)).tolist():
         faults.setdefault(position, f"{layout.time!r} is missing. Every row needs a time")
     return time, None if t0 is None else float(t0), None if origin is None else str(origin)
-
-
-def _as_dates(column: pd.Series) -> pd.Series | None:
-    if pd.api.types.is_datetime64_any_dtype(column):
-        return column
-    if pd.api.types.is_numeric_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
-        return None
-    codes, cells = distinct_cells(column)
-    given = cells.dropna()
-    if not len(given) or not given.str.match(r"\d{1,4}[-/. ]\w{1,9}[-/. ]\d{2,4}").all():
-        return None
-    readings = _readings(cells.str.replace(r"^(\w+)[/. ](\w+)[/. ]", r"\1-\2-", regex=True))
-    if len(readings) != 1:
-        problem = "could be day-month or month-day" if readings else "cannot all be read"
-        raise ValueError(
-            f"The dates in {column.name!r}, such as {given.iloc[0]!r}, {problem}. Write them as "
-            "2024-01-31, or convert the column with `pandas.to_datetime`."
-        )
-    return readings[0].take(codes).set_axis(column.index)
-
-
-def _readings(cells: pd.Series) -> Sequence[pd.Series]:
-    """The distinct ways in which every cell is a date."""
-    days = ("%d-%m-%Y", "%m-%d-%Y", "%d-%b-%Y", "%d-%B-%Y")
-    readings: list[pd.Series] = []
-    for form in (
-        "ISO8601",
-        *(day + clock for day in days for clock in ("", " %H:%M", " %H:%M:%S")),
-    ):
-        dates = pd.to_datetime(cells, format=form, errors="coerce")
-        if dates.count() == cells.count() and not any(dates.equals(other) for other in readings):
-            readings.append(dates)
-    return readings

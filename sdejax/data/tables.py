@@ -5,6 +5,7 @@ import dataclasses
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,21 @@ _SPACES = " \u00a0\u202f\u2009'’"
 
 
 def canonical(name: Any) -> str:
-    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+    visible = re.sub("[\u00ad\u200b-\u200f\u2060\ufeff]", "", str(name))
+    return " ".join(unicodedata.normalize("NFKC", visible).split()).casefold()
+
+
+def warn_of_lookalikes(column: Any, cells: pd.Series, kind: str) -> None:
+    seen: dict[str, str] = {}
+    for cell in cells.dropna():
+        key = re.sub(r"^(\d+)\.0+$", r"\1", canonical(cell))
+        if (other := seen.setdefault(key, cell)) != cell:
+            warnings.warn(
+                f"{column!r} holds both {other!r} and {cell!r}, which differ only in case, spacing "
+                f"or form. They are taken as two {kind}; if they are one, spell them alike.",
+                stacklevel=2,
+            )
+            return
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,9 +56,13 @@ class Table:
     def column(self, name: Any, role: str) -> pd.Series:
         found = self.find(name)
         if found is None:
+            longer = [
+                c for c in self.frame.columns if re.match(rf"{re.escape(str(name))}\W", str(c))
+            ]
+            hint = f" Write `{longer[0]}` with its backticks." if longer else ""
             raise ValueError(
                 f"The table has no column {name!r}, which {role} names. "
-                f"Its columns are {list(self.frame.columns)}."
+                f"Its columns are {list(self.frame.columns)}.{hint * (role == 'a formula')}"
             )
         return pd.Series(self.frame[found])
 
@@ -90,6 +109,7 @@ def load_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    comment: str | None = None,
 ) -> Table:
     if decimal not in (None, ".", ","):
         raise ValueError(f"`decimal` must be '.' or ',', not {decimal!r}.")
@@ -97,7 +117,7 @@ def load_table(
         return source
     if not isinstance(source, str | os.PathLike):
         return Table(_as_frame(source))
-    frame, delimiter = read_file(Path(source).expanduser(), encoding, sheet)
+    frame, delimiter = read_file(Path(source).expanduser(), encoding, sheet, comment)
     if not all(dtype == np.dtype(object) for dtype in frame.dtypes):
         return Table(frame)
     columns = [distinct_cells(frame.iloc[:, i]) for i in range(frame.shape[1])]
@@ -115,7 +135,7 @@ def load_table(
 def _as_frame(source: Any) -> pd.DataFrame:
     if type(source).__module__.startswith("polars"):
         source = source.lazy().collect()
-        source = {name: source[name].to_numpy() for name in source.columns}
+        source = {name: _from_polars(source[name]) for name in source.columns}
     if isinstance(source, dict):
         source = pd.DataFrame(source)
     if not isinstance(source, pd.DataFrame):
@@ -124,10 +144,19 @@ def _as_frame(source: Any) -> pd.DataFrame:
     return source.reset_index(named) if named else source
 
 
+def _from_polars(column: Any) -> Any:
+    values, kind = column.to_numpy(), type(column.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        return pd.Categorical(values, column.dtype.categories.to_list() if kind == "Enum" else None)
+    if zone := getattr(column.dtype, "time_zone", None):
+        return pd.to_datetime(values, utc=True).tz_convert(zone)
+    return values
+
+
 def distinct_cells(column: pd.Series) -> tuple[np.ndarray, pd.Series]:
-    """Codes into the column's distinct values, as trimmed text with NaN for the missing ones."""
+    """Codes into the column's distinct values, as trimmed NFC text, or NaN where missing."""
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
-    cells = [str(cell).strip() for cell in np.asarray(distinct, object)]
+    cells = [unicodedata.normalize("NFC", str(c).strip()) for c in np.asarray(distinct, object)]
     missing = np.asarray(pd.isna(distinct)) | np.array([c.lower() in _MISSING for c in cells], bool)
     return codes, pd.Series(cells, dtype=object).mask(missing)
 
@@ -201,6 +230,7 @@ def spread(table: Table, variable: Any, value: Any) -> Table:
     names, values = table.column(variable, "`variable`"), table.column(value, "`value`")
     codes, cells = distinct_cells(names)
     names = cells.to_numpy()[codes]
+    warn_of_lookalikes(variable, cells, "variables")
     if (unnamed := pd.isna(names) & values.notna().to_numpy()).any():
         raise ValueError(f"The value in {table.place(unnamed.argmax())} has no {variable!r}.")
     frame = table.frame.drop(columns=[table.find(variable), table.find(value)])

@@ -1,20 +1,52 @@
 """Data frames as groups of a stored result, and back."""
 
+import json
+import unicodedata
+from typing import Any
+
+import numpy as np
 import pandas as pd
 import xarray as xr
+
+from ..data.tables import as_numbers
 
 
 def frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:
     """Columns go by position, with their names as attributes, so that any name will do."""
     columns = {}
     for position, (name, column) in enumerate(frame.items()):
-        values = column.to_numpy()
+        values, attributes = column.to_numpy(), {"name": str(name)}
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            levels = {"categories": column.cat.categories.tolist(), "ordered": column.cat.ordered}
+            attributes["levels"] = json.dumps(levels)
         if values.dtype == object:  # stored as objects, since one long text would widen every cell
             values = column.astype(object).where(column.notna(), "").map(str).to_numpy(object)
-        columns[f"column_{position}"] = xr.DataArray(values, dims="line", attrs={"name": str(name)})
-    return xr.Dataset(columns)
+        columns[f"column_{position}"] = xr.DataArray(values, dims="line", attrs=attributes)
+    return xr.Dataset(columns, attrs={"keeps_levels": 1})
 
 
 def dataset_to_frame(dataset: xr.Dataset) -> pd.DataFrame:
     columns = (dataset[f"column_{position}"] for position in range(len(dataset)))
-    return pd.DataFrame({column.attrs["name"]: column.to_numpy() for column in columns})
+    restored = _with_levels if "keeps_levels" in dataset.attrs else _as_first_released
+    return pd.DataFrame({column.attrs["name"]: restored(column) for column in columns})
+
+
+def _with_levels(column: xr.DataArray) -> Any:
+    values = column.to_numpy()
+    if "levels" not in column.attrs:
+        return values
+    dtype = pd.CategoricalDtype(**json.loads(column.attrs["levels"]))
+    levels = dtype.categories if values.dtype.kind in "biuf" else dtype.categories.map(str)
+    return pd.Categorical.from_codes(levels.get_indexer(pd.Index(values)), dtype=dtype)
+
+
+def _as_first_released(column: xr.DataArray) -> Any:
+    """Version 0.1.0 made any text a factor, with its levels sorted as they were spelt."""
+    values = column.to_numpy()
+    if values.dtype.kind not in "OUT":
+        return values
+    levels = pd.Series(sorted(set(values.tolist())), dtype=object)
+    is_respelt = not all(unicodedata.is_normalized("NFC", level) for level in levels)
+    if is_respelt or np.isfinite(as_numbers(levels)).any():
+        return pd.Categorical(values, sorted(levels, key=str.strip))
+    return values
