@@ -38,7 +38,7 @@ class Cells(NamedTuple):
 def read_file(
     path: Path, encoding: str | None, sheet: str | int | None, comment: str | None = None
 ) -> Cells:
-    """Below the header, a row whose first cell matches the pattern `comment` is left out."""
+    """A row whose first cell matches the pattern `comment` is the header, or is left out."""
     content, name = read_bytes(path), path.name
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError(f"{name} is an old Excel file. Save it as .xlsx or .csv.")
@@ -50,7 +50,7 @@ def read_file(
     except ImportError as error:
         raise ImportError(f"Reading {name} needs the extra `sdejax[files]`.") from error
     text = re.sub(r"\r\n?", "\n", decode(content, encoding, name)).rstrip("\x1a")
-    delimiter = _delimiter(text)
+    delimiter = _delimiter(text, comment or r"\s*#")
     _check_size(name, cells=text.count("\n") + text.count(delimiter) * (delimiter != " "))
     reader, rows, numbers = _reader(text, delimiter), [], []
     try:
@@ -136,12 +136,12 @@ def _reader(text: str, delimiter: str) -> Any:
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
 
 
-def _delimiter(text: str) -> str:
+def _delimiter(text: str, comment: str) -> str:
     """The one that splits the most lines into the same number of cells."""
     if declared := re.match(r'"?sep=(.)', text):
         return declared[1]
     lines = [line[:100_000] for line in text[:200_000].split("\n") if line.strip()]
-    lines = ([line for line in lines if not line.lstrip().startswith("#")] or lines)[:200]
+    lines = ([line for line in lines if not re.match(comment, line)] or lines)[:200]
 
     def agreeing(delimiter: str) -> int:
         rows = (next(_reader(line, delimiter), []) for line in lines)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 _NUMBER_OR_DATE = re.compile(r"\s*[-+−]?[.,]?\d[\d\s.,:/TZeE+-]*")
+_COMMENT = r"\s*#"
 
 Row = Sequence[str]
 
@@ -31,12 +32,12 @@ class Lines(NamedTuple):
 def under_header(lines: Lines, name: str, comment: str | None = None) -> pd.DataFrame:
     if not lines.rows:
         raise ValueError(f"{name} is empty.")
-    position, header = _header(lines.rows, name)
+    position, header = _header(lines.rows, name, comment or _COMMENT)
     lines = lines.take(range(position + 1, len(lines.rows)))
     if comment is None:
         lines = _without_remarks(lines, len(header), name)
     else:
-        lines = lines.take([i for i, row in enumerate(lines.rows) if not re.match(comment, row[0])])
+        lines = lines.take([i for i, row in enumerate(lines.rows) if not _is_marked(row, comment)])
     if _has_row_names(lines, len(header), name):
         header = ["", *header]
     rows, width = lines.rows, len(header)
@@ -57,24 +58,24 @@ def under_header(lines: Lines, name: str, comment: str | None = None) -> pd.Data
     return frame.iloc[:, kept].set_axis([header[i] or f"column {columns[i]}" for i in kept], axis=1)
 
 
-def _is_marked(row: Row) -> bool:
-    return row[0].lstrip().startswith("#")
+def _is_marked(row: Row, comment: str = _COMMENT) -> bool:
+    return re.match(comment, row[0]) is not None
 
 
 def _has_number(row: Row) -> bool:
     return any(_NUMBER_OR_DATE.fullmatch(cell) for cell in row)
 
 
-def _header(rows: list[Row], name: str) -> tuple[int, list[str]]:
+def _header(rows: list[Row], name: str, comment: str) -> tuple[int, list[str]]:
     """The widest row of words above the data, or else the last comment that names each column."""
-    start = next((i for i, row in enumerate(rows) if not _is_marked(row)), 0)
+    start = next((i for i, row in enumerate(rows) if not _is_marked(row, comment)), 0)
     top = [[cell for cell in row if cell.strip()] for row in rows[: start + 100]]
     sample = range((start + len(top)) // 2, len(top))
     usual = min(Counter(len(top[i]) for i in sample).most_common(1)[0][0], 3)
     width = Counter(len(rows[i]) for i in sample).most_common(1)[0][0]
     words, commented = [], None
     for position, cells in enumerate(top):
-        if _is_marked(rows[position]):
+        if _is_marked(rows[position], comment):
             names = _uncommented(rows[position], width)
             if len(names) == width and sum(map(bool, names)) >= usual and not _has_number(names):
                 commented = position, names
@@ -91,7 +92,7 @@ def _header(rows: list[Row], name: str) -> tuple[int, list[str]]:
 
 
 def _uncommented(row: Row, width: int) -> list[str]:
-    names = [cell.strip() for cell in (row[0].lstrip("# \t"), *row[1:])]
+    names = [cell.strip() for cell in (row[0].lstrip("#@ \t"), *row[1:])]
     if len(names) > width and not names[0]:
         names = names[1:]
     # `numpy.savetxt` writes the header as it is given, whatever the delimiter of the rows.

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..model.model import Model
+from .added import check_added_columns
 from .dates import are_days_already, as_date, as_dates, check_plain_times
 from .design import Covariate, as_covariate
 from .formulas import formula_columns
@@ -100,6 +101,7 @@ def read_rows(
     table = Table(table.frame.dropna(how="all"), table.row_word)
     if table.frame.empty:
         raise ValueError(f"The table has no rows. Its columns are {list(table.frame.columns)}.")
+    check_added_columns(model, table, layout.unit)
     faults: dict[int, str] = {}
     time, t0, origin = _times(table, layout, model.t0, faults)
     numbers = {
