@@ -8,6 +8,7 @@ from .api.fit import extend, fit
 from .api.fit_each import fit_each
 from .api.sweeps import compare_bridges, sweep_bridges
 from .api.unconstrained import Unconstrained, unconstrained
+from .data.nonmem import read_nonmem
 from .data.tables import read_table
 from .model.effects import GammaPrecision, Input, Linear, Random, Shared
 from .model.forcing import Dose
@@ -52,6 +53,7 @@ __all__ = [
     "obs",
     "paths",
     "plots",
+    "read_nonmem",
     "read_table",
     "refine",
     "simulate",
