@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..model.model import Model
 from .added import check_added_columns
+from .columns import numeric_columns
 from .dates import are_days_already, as_date, as_dates, check_plain_times
 from .design import Covariate, as_covariate
 from .formulas import formula_columns
@@ -77,16 +78,6 @@ class Rows:
         unit = {self.layout.unit: self.labels[self.units]} if self.layout.unit else {}
         columns = {**self.numbers, **unit, **self.covariates, self.layout.time: self.time}
         return pd.DataFrame({name: column[positions] for name, column in columns.items()})
-
-
-def numeric_columns(model: Model) -> dict[str, str]:
-    """The columns of numbers that a model reads, each with what names it."""
-    durations = [dose.duration for _, dose in model.doses if isinstance(dose.duration, str)]
-    return {
-        **dict.fromkeys(model.columns, "`observe`"),
-        **{declared.column: "an `Input`" for declared in model.inputs},
-        **dict.fromkeys([column for column, _ in model.doses] + durations, "`doses`"),
-    }
 
 
 def read_rows(
