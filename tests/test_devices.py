@@ -4,6 +4,8 @@ import os
 import socket
 import subprocess
 import sys
+import threading
+import types
 from pathlib import Path
 
 import equinox as eqx
@@ -14,7 +16,7 @@ import pytest
 
 import sdejax as sj
 from benchmarks import cases
-from sdejax._numerics import devices
+from sdejax._numerics import devices, runtime
 from sdejax.likelihoods.problem import build_problem
 from sdejax.likelihoods.resolution import prepared, single
 from sdejax.samplers.registry import METHODS
@@ -128,3 +130,42 @@ def test_a_core_gets_one_narrow_chain_or_at_least_four(monkeypatch, cores, count
     monkeypatch.setattr(devices, "core_count", lambda: cores)
     widths = devices.spread(_widths, (), (np.zeros(count),), is_narrow=is_narrow)
     assert widths.tolist() == [width] * count
+
+
+@pytest.mark.parametrize("cores", [1, 2])
+def test_background_work_has_the_callers_precision_and_context(monkeypatch, cores):
+    monkeypatch.setattr(devices, "core_count", lambda: cores)
+    caller, token = threading.get_ident(), runtime.is_wide.set(True)
+    with runtime.working_precision("float64"):
+        seen = devices.in_background(
+            lambda: (runtime.is_double(), runtime.is_wide.get(), threading.get_ident() == caller)
+        )
+    runtime.is_wide.reset(token)
+    assert seen.result() == (True, True, cores == 1)
+    failed = devices.in_background(divmod, 1, 0)
+    with pytest.raises(ZeroDivisionError):
+        failed.result()
+
+
+def test_threads_compile_different_programs_at_once_and_the_same_one_once(monkeypatch):
+    monkeypatch.setattr(devices, "core_count", lambda: 2)
+    both, traced = threading.Barrier(2), []
+
+    def scaled(factor, x):
+        traced.append(factor)
+        both.wait(60)
+        return factor * x
+
+    jobs = [devices.in_background(runtime.call, scaled, n, np.ones(1)) for n in (2, 2, 3, 3)]
+    assert [job.result()[0] for job in jobs] == [2, 2, 3, 3] and sorted(traced) == [2, 3]
+
+
+def test_blocks_of_series_grow_with_an_accelerators_memory(monkeypatch):
+    def size(memory):
+        device = types.SimpleNamespace(memory_stats=lambda: memory and {"bytes_limit": memory})
+        monkeypatch.setattr(jax, "devices", lambda: [device])
+        return devices.series_per_block(2000, 4, 1)
+
+    on_a_cpu = size(None)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert size(1) == 1 < on_a_cpu < size(None) < size(16e9) < size(80e9)

@@ -1,4 +1,6 @@
+import contextvars
 import itertools
+import os
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sdejax._numerics import kalman, linalg
+from sdejax._numerics import kalman, linalg, xla
 from sdejax._numerics.random import normal
-from sdejax._numerics.runtime import map_lanes, with_loop_options
+from sdejax._numerics.runtime import call, is_wide, map_lanes
 from sdejax._numerics.unroll import scan, unrolled
 from sdejax.likelihoods import particles
 
@@ -111,13 +113,41 @@ def test_the_euclidean_sort_goes_on_to_the_nearest():
 
 def test_the_users_own_xla_flags_are_respected():
     own = "--xla_backend_extra_options=xla_cpu_small_while_loop_byte_threshold=1"
-    assert with_loop_options(own, True) == own
-    joined = with_loop_options("--a=1 --xla_backend_extra_options=b=2", True)
+    assert xla.with_loop_options(own, True) == own
+    joined = xla.with_loop_options("--a=1 --xla_backend_extra_options=b=2", True)
     assert (
         joined.count("extra_options") == 1
         and joined.startswith("--a=1")
         and joined.endswith(",b=2")
     )
+
+
+def test_a_flag_that_xla_has_dropped_is_not_set(monkeypatch):
+    monkeypatch.setattr(xla, "_NEWEST_TRIED", (0, 0))
+    monkeypatch.setenv("XLA_FLAGS", "")
+    xla.set_loop_options()
+    assert "loop_unrolling" in os.environ["XLA_FLAGS"]
+    monkeypatch.setenv("XLA_FLAGS", "")
+    monkeypatch.setattr(xla, "_EXTRA_OPTIONS", "--xla_no_longer_known=")
+    xla.set_loop_options()
+    assert os.environ["XLA_FLAGS"] == ""
+
+
+def test_compile_options_are_for_a_cpu_and_may_be_unknown(monkeypatch):
+    options = xla.compile_options(False) | {"xla_no_longer_known": True}
+    assert xla.compiled(jax.jit(jnp.negative).lower(2.0), options)(2.0) == -2.0
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert xla.compile_options(False) == {}
+
+
+def test_a_wide_batch_is_summed_rightly():
+    def squares(rows):
+        assert jax.config.jax_default_matmul_precision == "highest"
+        return jax.vmap(lambda row: ((jnp.eye(3) @ row) ** 2).sum())(rows)
+
+    rows, context = np.arange(3.0 * 16385).reshape(-1, 3), contextvars.copy_context()
+    context.run(is_wide.set, True)
+    np.testing.assert_allclose(context.run(call, squares, rows), (rows**2).sum(1))
 
 
 @pytest.mark.parametrize("count", [3, 15, 17])

@@ -4,8 +4,10 @@ import collections
 import contextvars
 import functools
 import os
+import threading
+import time
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import equinox as eqx
@@ -14,10 +16,19 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from .runtime import bind, is_double, lane_sharding, map_arrays
+from .runtime import (
+    bind,
+    clock,
+    float_type,
+    has_one_core,
+    lane_sharding,
+    map_arrays,
+    working_precision,
+)
 
 _AXIS = "work"
-_has_one_core = contextvars.ContextVar("has_one_core", default=False)
+_CPU_SERIES, _CPU_STEPS = 256, 2e5  # in a block that stays in a core's cache
+_DEVICE_SERIES, _DEVICE_BYTES = 8192, 8e9  # the memory is assumed where it cannot be asked for
 
 
 def core_count() -> int:
@@ -25,7 +36,7 @@ def core_count() -> int:
 
 
 def worker_count() -> int:
-    if _has_one_core.get():
+    if has_one_core.get():
         return 1
     if jax.device_count() > 1:
         return jax.device_count()
@@ -36,17 +47,80 @@ def thread_count() -> int:
     return worker_count() if jax.device_count() == 1 else 1
 
 
+def series_per_block(steps: int, chains: int, states: int) -> int:
+    """How many series, with paths of this many steps, one program should take at once."""
+    if jax.default_backend() == "cpu":
+        each = np.clip(_CPU_STEPS / steps, 2, _CPU_SERIES)
+    else:
+        # Hosts must agree on the size, so they do not ask their own devices.
+        memory = jax.devices()[0].memory_stats() if jax.process_count() == 1 else None
+        room = (memory or {}).get("bytes_limit", _DEVICE_BYTES) / 4
+        # A gradient keeps a few dozen matrices for each step.
+        needed = steps * chains * 32 * (states + 1) ** 2 * float_type().itemsize
+        each = np.clip(room / needed, 1, _DEVICE_SERIES)
+    return int(each) * jax.device_count()
+
+
+def _as_the_caller(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` for another thread, which would otherwise start with JAX's default settings."""
+    context, precision = contextvars.copy_context(), float_type().name
+    device = jax.config.values["jax_default_device"]
+
+    def with_settings(*args: Any) -> Any:
+        with working_precision(precision), jax.default_device(device):
+            return function(*args)
+
+    return lambda *args: context.copy().run(with_settings, *args)
+
+
+class _Background(Future):
+    compiling = 0.0
+
+    def result(self, timeout: float | None = None) -> Any:
+        asked = time.perf_counter()
+        try:
+            return super().result(timeout)
+        finally:
+            clock.waiting += min(time.perf_counter() - asked, self.compiling)
+
+
+def in_background(function: Callable[..., Any], *args: Any) -> Future:
+    """Start `function(*args)` in a thread, with the caller's precision and context.
+
+    It runs at once instead if there is no core to spare, or if there are several processes, which
+    must all do their work in one order. Either way an error is raised only by `result()`.
+    """
+    future = _Background()
+    future.set_running_or_notify_cancel()
+
+    def work(caught: type[BaseException]) -> None:
+        before = clock.compiling + clock.waiting
+        try:
+            value = function(*args)
+        except caught as error:
+            future.set_exception(error)
+        else:
+            future.compiling = clock.compiling + clock.waiting - before
+            future.set_result(value)
+
+    if core_count() == 1 or has_one_core.get() or jax.process_count() > 1:
+        contextvars.copy_context().run(work, Exception)  # Ctrl-C goes through
+    else:
+        threading.Thread(target=_as_the_caller(work), args=(BaseException,)).start()
+    return future
+
+
 def side_by_side(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
     """`map`, with a whole job on each core of a CPU, so that their host work overlaps too."""
     if (workers := thread_count()) == 1:
         yield from (contextvars.copy_context().run(function, job) for job in jobs)
         return
-    double, running = is_double(), collections.deque()
+    running = collections.deque()
 
+    @_as_the_caller
     def on_one_core(job: Any) -> Any:
-        _has_one_core.set(True)
-        with jax.enable_x64(double):
-            return function(job)
+        has_one_core.set(True)
+        return function(job)
 
     with ThreadPoolExecutor(workers) as pool:
         try:

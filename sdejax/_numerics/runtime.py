@@ -1,9 +1,8 @@
-"""How the top-level calls run: the XLA flag, precision, and programs that compile once."""
+"""How the top-level calls run: precision, batches, and programs that compile once."""
 
 import contextlib
 import contextvars
 import functools
-import os
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -14,31 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-_EXTRA_OPTIONS = "--xla_backend_extra_options="
-OLD_JAX = jax.__version_info__ < (0, 11)
-_LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+from . import xla
+from .xla import OLD_JAX as OLD_JAX
+from .xla import set_loop_options as set_loop_options
 
 
-def with_loop_options(flags: str, old_jax: bool = OLD_JAX) -> str:
-    """XLA flags under which the CPU backend makes fast loops. They cannot be given per program."""
-    # Old versions need telling to compile a loop with a small body as one function.
-    options = [f"{_LOOP_OPTION}={2**22}"] * (old_jax and _LOOP_OPTION not in flags)
-    if _EXTRA_OPTIONS in flags:  # XLA reads only one such flag, so join the user's
-        return flags.replace(_EXTRA_OPTIONS, _EXTRA_OPTIONS + "".join(f"{o}," for o in options), 1)
-    # A loop over four chains that LLVM has unrolled is never vectorised.
-    options.append("xla_cpu_disable_loop_unrolling=1")
-    return f"{flags} {_EXTRA_OPTIONS}{','.join(options)}".strip()
-
-
-def set_loop_options() -> None:
-    os.environ["XLA_FLAGS"] = with_loop_options(os.environ.get("XLA_FLAGS", ""))
-
-
-def working_precision(name: str | None) -> contextlib.AbstractContextManager[Any]:
+@contextlib.contextmanager
+def working_precision(name: str | None) -> Iterator[None]:
     """A context that computes in the given type; by default float64, where the device has it."""
     if name not in (None, "float32", "float64"):
         raise ValueError(f"`precision` must be 'float32' or 'float64', not {name!r}.")
-    return jax.enable_x64(jax.default_backend() != "tpu" if name is None else name == "float64")
+    double = jax.default_backend() != "tpu" if name is None else name == "float64"
+    # Left to itself, a TPU multiplies matrices in bfloat16, and a GPU in TensorFloat-32.
+    with jax.enable_x64(double), jax.default_matmul_precision("highest"):
+        yield
 
 
 def float_type() -> np.dtype:
@@ -95,6 +83,10 @@ is_wide = contextvars.ContextVar("is_wide", default=False)
 """Set while many series are fitted side by side."""
 
 
+has_one_core = contextvars.ContextVar("has_one_core", default=False)
+"""Set in a job that runs beside others, one on each core."""
+
+
 def across_devices(lanes: Any) -> Any:
     """Mark the leading axis of these arrays as the one to share among devices, if any is."""
     if (sharding := lane_sharding.get()) is None:
@@ -126,43 +118,62 @@ def map_lanes(function: Callable[..., Any], width: int, *lanes: Any) -> Any:
 
 class _Clock(threading.local):
     compiling = 0.0
+    waiting = 0.0  # for another thread to compile
 
 
-_clock = _Clock()
-_compiling = threading.RLock()
+clock = _Clock()
+_looking_up = threading.Lock()
 
 
 @contextlib.contextmanager
 def timed(timings: dict[str, float], name: str) -> Iterator[None]:
-    """Add the seconds spent to `timings[name]`, but those spent compiling to `"compile"`."""
-    started, compiled = time.perf_counter(), _clock.compiling
+    """Add the seconds spent to `timings[name]`, but those lost to compiling to `"compile"`."""
+    started, compiled, waited = time.perf_counter(), clock.compiling, clock.waiting
     try:
         yield
     finally:
-        compiling = _clock.compiling - compiled
-        timings["compile"] = timings.get("compile", 0.0) + compiling
-        timings[name] = timings.get(name, 0.0) + time.perf_counter() - started - compiling
+        compiling, waiting = clock.compiling - compiled, clock.waiting - waited
+        # Jobs side by side have their timings summed, and the one that compiled reports it.
+        lost = compiling if has_one_core.get() else compiling + waiting
+        timings["compile"] = timings.get("compile", 0.0) + lost
+        spent = time.perf_counter() - started - compiling - waiting
+        timings[name] = timings.get(name, 0.0) + spent
+
+
+class _Once:
+    """A program that the first thread to need it compiles, while any others wait."""
+
+    def __init__(self, build: Callable[[], Any]):
+        self._build, self._lock, self._built = build, threading.RLock(), None
+
+    def get(self) -> Any:
+        asked = time.perf_counter()
+        with self._lock:
+            started = time.perf_counter()
+            if self._built is None:
+                self._built = self._build()
+                clock.compiling += time.perf_counter() - started
+            if started - asked > 1e-3:
+                clock.waiting += started - asked
+        return self._built
 
 
 @functools.lru_cache(maxsize=64)
 def _executable(
     function: Any, structure: Any, static: tuple, shapes: tuple, double: bool, wide: bool
-) -> Any:
+) -> _Once:
     def flat(*arrays: Any) -> Any:
         supply = iter(arrays)
         leaves = [next(supply) if leaf is None else leaf for leaf in static]
         return function(*jax.tree.unflatten(structure, leaves))
 
-    started = time.perf_counter()
+    def build() -> Any:
+        inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
+        with jax.default_matmul_precision("highest"):
+            return xla.compiled(jax.jit(flat).lower(*inputs), xla.compile_options(wide))
+
     flat.__name__ = function.__name__
-    # Library calls for sums split a loop into many kernels, which only a wide batch gains from.
-    options: Any = {} if wide else {"xla_cpu_experimental_ynn_fusion_type": ""}
-    if OLD_JAX:  # the older code generator takes half the time on many small kernels
-        options["xla_cpu_use_fusion_emitters"] = False
-    inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
-    executable = jax.jit(flat).lower(*inputs).compile(options)
-    _clock.compiling += time.perf_counter() - started
-    return executable
+    return _Once(build)
 
 
 def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
@@ -179,8 +190,9 @@ def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
         for x in arrays
     )
     double = is_double()
-    with _compiling:  # or threads would each compile the same program
-        executable = _executable(function, structure, static, shapes, double, is_wide.get())
+    with _looking_up:  # or threads would each compile the same program
+        program = _executable(function, structure, static, shapes, double, is_wide.get())
+    executable = program.get()
 
     def run(fetch: Callable[[jax.Array], Any] = np.asarray) -> Any:
         with jax.enable_x64(double):
