@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.devices import side_by_side, thread_count
+from .._numerics.devices import series_per_block, side_by_side, thread_count
 from .._numerics.runtime import float_type, is_wide, timed, working_precision
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
@@ -26,8 +26,6 @@ from ..sampling.method import Method
 from .collection import KEEP, Collection
 from .fit import NO_UNKNOWNS, check_counts, check_model
 
-_MOST_SERIES = 256  # in a block
-_MOST_STEPS = 2e5  # of path, in a block
 _EFFORTS = (1, 3, 6)  # how much longer each pass runs the series that still need it
 
 
@@ -176,7 +174,7 @@ def _passes(
     replicates = max(data.values.shape[1] for data in datasets.values())
     padding = _padding(list(datasets.values()), nodes, first.has_equal_steps)
     longest = max(1, *(data.steps.sum() for data in datasets.values()))
-    most = np.clip(_MOST_STEPS / longest, 2, _MOST_SERIES)
+    most = series_per_block(longest, chains, len(first.outline.states))
     workers = thread_count()
     count = workers * int(np.ceil(len(datasets) / most / workers))
     size, waiting = int(np.ceil(len(datasets) / count)), np.array(list(datasets))
