@@ -21,6 +21,7 @@ from .results.fit import ConvergenceWarning, Fit
 from .results.fits import Fits
 from .results.simulation import simulate
 from .results.storage import load
+from .sbml.network import read_sbml
 
 __version__ = "0.1.0"
 __all__ = [
@@ -55,6 +56,7 @@ __all__ = [
     "paths",
     "plots",
     "read_nonmem",
+    "read_sbml",
     "read_table",
     "refine",
     "simulate",
