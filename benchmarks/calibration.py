@@ -105,7 +105,7 @@ def samplers():
         )
 
 
-@mock.patch("sdejax.api.estimate._BUDGET", 1e5)  # intervals do not use the check
+@mock.patch("sdejax.estimation.maximum._BUDGET", 1e5)  # intervals do not use the check
 def coverage(replicates=200):
     rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 1), scale=dist.HalfNormal(1))
     model = sj.Model(

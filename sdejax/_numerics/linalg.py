@@ -93,6 +93,18 @@ def solve_positive(matrix: Float[Array, "d d"], b: Float[Array, "d ..."]) -> Flo
     return solve_transposed(lower, solve_lower(lower, b))
 
 
+def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Of a matrix whose leading minors are far from zero, since small ones are not pivoted."""
+    size = len(matrix)
+    if size > MAX_UNROLLED:
+        return jnp.linalg.inv(matrix)
+    rows = list(jnp.unstack(jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], axis=1)))
+    for j in range(size):
+        pivot = rows[j] * (1 / rows[j][j])
+        rows = [pivot if i == j else row - row[j] * pivot for i, row in enumerate(rows)]
+    return jnp.stack(rows)[:, size:]
+
+
 def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
     """`jnp.diag` of a matrix, in operations that unroll."""
     return matrix.reshape(-1)[:: matrix.shape[0] + 1]

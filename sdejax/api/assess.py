@@ -1,5 +1,6 @@
 """Checks of a finished fit that need further runs."""
 
+import contextvars
 import warnings
 from typing import Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning, Fit
+from ..samplers.planning import fineness
 from .estimate import estimate
 from .fit import fit as run_fit
 
@@ -15,11 +17,11 @@ from .fit import fit as run_fit
 def refine(
     result: Fit | Estimate, *, factor: int = 2, seed: int = 1, progress: bool = True
 ) -> pd.DataFrame:
-    """Fit again with `factor` times the steps, and warn if that moves the answer.
+    """Fit again with `factor` times the steps or cells, and warn if that moves the answer.
 
     For each parameter the table has both means or estimates, the `shift` between them and its Monte
     Carlo `error`, in posterior s.d. or standard errors, and whether it `moved`: by over 0.2 plus
-    three errors. The Euler scheme's own bias is about `factor / (factor - 1)` times the shift.
+    three errors. It is a slower and more direct check than `result.grid_error`.
     """
     if not isinstance(result, Fit | Estimate):
         raise TypeError("`refine` takes the result of `sj.fit` or `sj.estimate`.")
@@ -31,7 +33,7 @@ def refine(
         )
     layout = result._layout
     layout = layout._replace(
-        substeps=(layout.substeps or 10) * factor,
+        substeps=layout.substeps and layout.substeps * factor,
         max_step=layout.max_step and layout.max_step / factor,
     )
     options: dict[str, Any] = {
@@ -40,13 +42,15 @@ def refine(
         "seed": seed,
         "progress": progress,
     }
-    coarse = result.summary()
+    coarse, context = result.summary(), contextvars.copy_context()
+    context.run(fineness.set, factor)
     if isinstance(result, Fit):
         method, sizes = (
             result._run.run.method if result._run else result.method,
             result.posterior.sizes,
         )
-        fine = run_fit(
+        fine = context.run(
+            run_fit,
             result._model(),
             result._table,
             method=method,
@@ -56,8 +60,10 @@ def refine(
         ).summary()
         centre, spread, error = "mean", "sd", np.sqrt(1 / coarse["ess_bulk"] + 1 / fine["ess_bulk"])
     else:
-        fine = estimate(result._model(), result._table, method=result.method, **options).summary()
-        centre, spread, error = "estimate", "se", 0.1 * (result.method != "laplace")
+        fine = context.run(
+            estimate, result._model(), result._table, method=result.method, **options
+        ).summary()
+        centre, spread, error = "estimate", "se", 0.1 * (result.log_likelihood_error > 0)
     shift = (fine[centre] - coarse[centre]) / fine[spread]
     table = pd.DataFrame(
         {"coarse": coarse[centre], "fine": fine[centre], "shift": shift, "error": error}

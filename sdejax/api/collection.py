@@ -1,5 +1,6 @@
 """What `fit_each` keeps of each block of series."""
 
+import collections
 import dataclasses
 
 import numpy as np
@@ -36,6 +37,8 @@ class Collection:
         self.undefined = np.zeros(len(labels))
         self.flags = np.full(len(labels), "The run was interrupted before its turn.", object)
         self.numbers: dict[int, np.ndarray] = {}  # by series: (entries, statistics)
+        self._methods: collections.Counter[str] = collections.Counter()
+        self._grid_errors = {name: np.full(len(labels), np.nan) for name in batch.structure.names}
         self._names: dict[tuple, list[str]] = {}
         units = max(len(data.labels) for data in datasets.values())
         shapes = {
@@ -51,6 +54,15 @@ class Collection:
             name: np.full((len(labels), *shape, *own), np.nan, float_type())
             for name, own in shapes.items()
         }
+
+    @property
+    def usual_method(self) -> str:
+        return next(iter(self._methods.most_common(1)), ["auto"])[0]
+
+    @property
+    def grid_error(self) -> dict[str, float]:
+        """The greatest among the series."""
+        return {name: float(np.fmax.reduce(own)) for name, own in self._grid_errors.items()}
 
     def fail(self, series: int, reason: str) -> None:
         if not self.fitted[series]:
@@ -86,6 +98,9 @@ class Collection:
             self.undefined[series] = kept["statistics"]["undefined"][position].mean()
             found = run.findings(kept, position)
             found = dataclasses.replace(found, least_ess=self.ess, most_r_hat=1.05)
+            self._methods[run.method.name] += 1
+            for name, error in found.grid_error.items():
+                self._grid_errors[name][series] = error
             self.flags[series] = " ".join(doubts(found))
             self.doubtful[series] = bool(poor_mixing(found))  # which a longer run may mend
             data = self.datasets[series]

@@ -1,6 +1,5 @@
 """`estimate`: from a model and a table to maximum likelihood estimates."""
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -8,40 +7,41 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._numerics.runtime import call, float_type, map_arrays, timed, working_precision
+from .._numerics.progress import progress_bar
+from .._numerics.runtime import float_type, timed, working_precision
+from ..checks.approximations import approximations
 from ..checks.doubts import Findings, doubts
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..estimation.em import expectation_maximisation
-from ..estimation.importance import Integral, integrate
-from ..estimation.optimum import BOUNDARY, SINGULAR, Optimum
+from ..estimation.importance import Integral
+from ..estimation.maximum import BY_EM, Maximum, maximum
+from ..estimation.optimum import BOUNDARY, SINGULAR
 from ..estimation.report import Report
-from ..estimation.surface import Surface
 from ..likelihoods.batch import Batch
-from ..likelihoods.guided import GuidedLikelihood
-from ..likelihoods.marginal import GuidedPaths, LampertiPaths, LaplaceLikelihood
-from ..likelihoods.problem import Problem
 from ..likelihoods.resolution import single
 from ..model.model import Model
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning
 from ..results.frames import frame_to_dataset
 from ..results.layout import draws_dataset, label, observed_dataset
-from ..samplers import blocked
 from ..samplers.gibbs import check_scalar
-from ..samplers.lna import LNA, check_gaussian, checked_likelihood
-from ..sampling.driver import progress_bar
+from ..samplers.lna import LNA, check_gaussian
+from ..samplers.planning import planned, touched_states
+from ..samplers.registry import method_named
 from ..search import newton
-from ..search.mode import Mode, find_mode, refine_mode
+from ..search.mode import states_at
 from .fit import NO_UNKNOWNS, check_counts, check_model
 
-_APPROXIMATIONS = {
-    "laplace": "paths and effects are integrated out by Laplace's method",
-    "lna": LNA.approximation,
-    "em": None,
-    "saem": None,
+# The sampler whose plan each method shares.
+_PLANNED_AS = {
+    "auto": "auto",
+    "kalman": "kalman",
+    "mesh": "mesh",
+    "laplace": "hmc",
+    "lna": "lna",
+    "em": "gibbs",
+    "saem": "gibbs",
 }
-_BUDGET = 4e7  # steps of path for one importance-sampling estimate
 
 
 def estimate(
@@ -50,8 +50,8 @@ def estimate(
     *,
     time: str = "time",
     unit: str | None = None,
-    method: str = "laplace",
-    substeps: int = 10,
+    method: str = "auto",
+    substeps: int | None = None,
     max_step: float | None = None,
     time_unit: str | None = None,
     init: Mapping[str, Any] | None = None,
@@ -62,13 +62,14 @@ def estimate(
     """Maximise the likelihood, with the paths and the random effects integrated out.
 
     The priors of parameters that are common to all units give only their supports and where the
-    search starts. `method` is "laplace" or "lna" for any model, or "em" or "saem" for one state.
+    search starts. `method` is "laplace" or "lna" for any model, "kalman" for a linear one, or
+    "mesh", "em" or "saem" for one state; "auto" takes the quickest that is right.
     The other arguments are as for `fit`.
     """
     check_model(model)
     check_counts(seed=seed)
-    if method not in _APPROXIMATIONS:
-        raise ValueError(f"Unknown method {method!r}. Choose from {list(_APPROXIMATIONS)}.")
+    if method not in _PLANNED_AS:
+        raise ValueError(f"Unknown method {method!r}. Choose from {list(_PLANNED_AS)}.")
     timings: dict[str, float] = {}
     with working_precision(precision), np.errstate(all="ignore"):
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
@@ -78,7 +79,10 @@ def estimate(
             timed(timings, "estimation"),
             progress_bar(progress, None, "estimating", "step") as bar,
         ):
-            groups, details, profile = _estimate(method, batch, bar)
+            plan = planned(method_named(_PLANNED_AS[method]), batch)
+            if method == "auto":
+                method = "laplace" if plan.method.name == "hmc" else plan.method.name
+            groups, details, profile = _reported(method, maximum(method, plan, bar))
         dataset = batch.datasets[0]
         result = Estimate._from_groups(
             model,
@@ -86,7 +90,6 @@ def estimate(
             rows.as_frame(np.arange(len(rows.time))),
             dataset.layout,
             method=method,
-            approximation=_APPROXIMATIONS[method],
             timings=timings,
             parameters=batch.structure.names,
             precision=float_type().name,
@@ -108,120 +111,57 @@ def _check(method: str, batch: Batch) -> None:
         check_scalar(method, "'laplace' or 'lna'", batch)
 
 
-def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
-    position, root = np.asarray(mode.point.common[0], float), np.asarray(mode.root[0], float)
-    bounded = batch.structure.bounded(False)
-    # Where the likelihood is flat, differences must still be taken near by.
-    widest = np.where(
-        bounded, 1.0, 100 * np.maximum(np.abs(position), mode.search.spread.common[0, 0])
-    )
-    return Optimum(
-        surface,
-        position,
-        newton.positive_inverse(root @ root.T, 1e-150) + np.diag(widest**-2.0),
-        bounded,
-    )
+def _approximation(method: str, found: Maximum) -> str | None:
+    if method == "lna":
+        return LNA.approximation
+    if method in BY_EM or found.is_sampled:
+        return None
+    if method == "laplace":
+        return "paths and effects are integrated out by Laplace's method"
+    is_exact = not found.units.effects.size or found.check["error"] < 1e-3
+    return None if is_exact else "effects are integrated out by Laplace's method"
 
 
-def _first_iterate(batch: Batch, problem: Problem, mode: Mode) -> np.ndarray:
-    """The mode of the linearised model, but for what `init` gives."""
-    given = {
-        slot.name: batch.init[slot.name]
-        for slot in batch.structure.slots
-        if slot.name in batch.init and not slot.per_unit
-    }
-    own = map_arrays(lambda part: part[0], (problem, mode.point))
-    return np.asarray(
-        call(Problem.with_values, *own, given).common if given else own[1].common, float
-    )
-
-
-def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict[str, Any], Any]:
-    guided, by_em = batch.guided(), method in ("em", "saem")
-    mode = find_mode(batch, guided)
-    if mode.faults:
-        raise ValueError(mode.faults[0])
-    mode = refine_mode(mode, guided, with_prior=False)
-    bar.update()
-    laplace = LaplaceLikelihood(
-        *(getattr(guided, field.name) for field in dataclasses.fields(GuidedLikelihood))
-    )
-    surface = Surface(
-        mode, checked_likelihood(batch, mode, None, True) if method == "lna" else laplace
-    )
-    optimum = _optimum_near(batch, mode, surface)
-    everything = np.ones(len(optimum.position), bool)
-    if by_em:
-        first = _first_iterate(batch, guided.problem, mode)
-        position, trace, converged, statistics = expectation_maximisation(
-            batch, mode, first, method == "saem", bar
-        )
-    else:
-        position, _, trace = optimum.maximised(optimum.position, everything)
-        converged, statistics = True, {}
-    optimum, value = dataclasses.replace(optimum, position=position), surface(position)
-    if not np.isfinite(value):
-        raise ValueError(
-            f"The likelihood under {method!r} is zero at the best start that was found. Raise "
-            "`substeps`, pass start values in `init=`, or use `sj.fit`."
-        )
-    covariance, distance, is_maximum = optimum.covariance(everything)
-    faults = optimum.faults(covariance)
-    if (faults != "").any():
-        covariance, distance, is_maximum = optimum.covariance(faults == "")
-    converged &= is_maximum and (by_em or distance < 0.1)
-    bar.update()
-
-    dataset, report = (
-        batch.datasets[0],
-        Report(batch, guided.problem, optimum, surface.modes(position)),
-    )
-    paths: Any = GuidedPaths(guided, mode.reference)
-    unknown = np.isnan(dataset.known).any(0)
-    if by_em and not np.isnan(dataset.known[dataset.steps > 0]).any():
-        paths = LampertiPaths(blocked.nodes_of(batch), batch.most_steps)
-
-    def integral(position: np.ndarray) -> Integral:
-        return integrate(
-            paths, mode.guide, position, batch.seed, budget=_BUDGET, keep_states=bool(unknown.any())
-        )
-
-    sampled = integral(position)
-    check = {
-        "log_likelihood": float(sampled.log_likelihood.sum()),
-        "error": float(np.sqrt(sampled.variance.sum())),
-        "ess": float(sampled.ess.min()),
-    }
-    if not by_em:
-        check["shift"] = (
-            _shift(optimum, covariance, integral)
-            if not abs(check["log_likelihood"] - value) + check["error"] < 0.05
-            else 0.0
-        )
+def _reported(method: str, found: Maximum) -> tuple[dict[str, Any], dict[str, Any], Any]:
+    plan, optimum, covariance, faults = found[:4]
+    batch, mode = plan.batch, plan.mode
+    assert mode is not None
+    report = Report(batch, mode.search.approximation.problem, optimum, found.units)
     tables = report.common_tables(covariance, faults)
     tables["effects"] = report.effects_table()
-    tables["trace"] = (
-        report.common_entries(trace).loc[tables["estimates"].index].T.rename_axis("iteration")
-    )
+    trace = report.common_entries(found.trace).loc[tables["estimates"].index]
+    tables["trace"] = trace.T.rename_axis("iteration")
     groups = {name: frame_to_dataset(table.reset_index()) for name, table in tables.items()}
-    groups["conditional"] = _conditional(batch, report, sampled)
+    groups["conditional"] = _conditional(batch, report, found.sampled)
     fault = dict(zip(tables["estimates"].index, tables["estimates"]["fault"], strict=True))
+    common = [slot.name for slot in batch.structure.slots if not slot.per_unit]
+    touches = None
+    if not plan.follows_bounds and plan.region.bounds:
+        touches = touched_states(plan, mode.point, states_at(mode, batch))[0]
     findings = Findings(
         method,
         batch.structure,
         mode,
-        statistics=statistics,
-        is_maximum=bool(converged),
+        statistics=found.statistics,
+        grid_error={name: float(found.grid_error[name][0]) for name in common},
+        is_automatic=batch.is_automatic,
+        touches=touches,
+        is_maximum=found.converged,
         on_boundary=[name for name in fault if fault[name] == BOUNDARY],
         undetermined=[name for name in fault if fault[name] == SINGULAR],
-        importance=check,
+        importance=found.check,
     )
     details = {
-        "log_likelihood": check["log_likelihood"] if by_em else value,
-        "log_likelihood_error": check["error"] if by_em else 0.0,
-        "degrees_of_freedom": len(position),
-        "converged": bool(converged),
-        "check": check,
+        "approximation": approximations(
+            _approximation(method, found), batch, groups["conditional"]
+        ),
+        "reason": plan.reason,
+        "grid_error": findings.grid_error,
+        "log_likelihood": found.log_likelihood,
+        "log_likelihood_error": found.error,
+        "degrees_of_freedom": len(optimum.position),
+        "converged": found.converged,
+        "check": found.check,
         "warnings": doubts(findings),
     }
     rough = newton.positive_inverse(optimum.precision, 1e-150)
@@ -232,33 +172,7 @@ def _estimate(method: str, batch: Batch, bar: Any) -> tuple[dict[str, Any], dict
         with working_precision(precision), np.errstate(all="ignore"):
             return report.profile_table(se, wanted, level)
 
-    return groups, details, None if by_em else profile
-
-
-def _shift(optimum: Optimum, covariance: np.ndarray, integral: Any) -> float:
-    """By how many standard errors the sampled likelihood's maximum plainly lies elsewhere.
-
-    Both ends of each axis use the same random numbers, so most of the Monte Carlo error cancels.
-    """
-    size = newton.sizes(covariance)
-    values, vectors = np.linalg.eigh(covariance / size)
-    axes = (np.sqrt(newton.diagonal(size))[:, None] * vectors * np.sqrt(np.abs(values))).T[
-        values > 1e-12
-    ]
-    shifts = [0.0]
-    for axis in 0.5 * axes[:12]:
-        ends = [integral(optimum.position + sign * axis) for sign in (1, -1)]
-        slope = (ends[0].log_likelihood - ends[1].log_likelihood).sum()
-        slope -= optimum.function(optimum.position + axis) - optimum.function(
-            optimum.position - axis
-        )
-        shares = [
-            np.exp(end.draws.log_weight + end.draws.log_share - end.log_likelihood)
-            / np.exp(end.draws.log_share).sum(0)
-            for end in ends
-        ]
-        shifts.append(abs(slope) - 2 * np.sqrt(((shares[0] - shares[1]) ** 2).sum()))
-    return float(np.nanmax(shifts))
+    return groups, details, None if method in BY_EM else profile
 
 
 def _conditional(batch: Batch, report: Report, sampled: Integral) -> Any:

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._numerics.runtime import float_type, working_precision
+from .._numerics.progress import progress_bar
+from .._numerics.runtime import float_type, timed, working_precision
+from ..checks.approximations import approximations
 from ..checks.doubts import doubts
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
@@ -18,7 +20,10 @@ from ..likelihoods.resolution import single
 from ..model.model import Model
 from ..results.fit import ConvergenceWarning, Fit
 from ..results.layout import draws_dataset, observed_dataset
+from ..samplers.hmc import HMC
+from ..samplers.planning import planned, recalled
 from ..samplers.registry import method_named
+from ..samplers.warming import warmed_up
 from ..sampling import driver
 from ..sampling.checkpoint import Checkpoint
 from ..sampling.method import Method
@@ -51,8 +56,8 @@ def fit(
     *,
     time: str = "time",
     unit: str | None = None,
-    method: str | Method = "hmc",
-    substeps: int = 10,
+    method: str | Method = "auto",
+    substeps: int | None = None,
     max_step: float | None = None,
     time_unit: str | None = None,
     chains: int = 4,
@@ -71,9 +76,11 @@ def fit(
         data: A pandas or polars data frame, or the path of a file that `read_table` reads.
         time: The name of the column of times.
         unit: The name of the column of subjects, if there are several.
-        method: A method's name, or its options from `sj.methods`.
-        substeps: Euler steps in each interval between two rows.
-        max_step: If given, each interval gets the fewest steps that are no longer than this.
+        method: A method's name, or its options from `sj.methods`. "auto" takes the quickest that
+            is right for the model.
+        substeps: Euler steps in each interval between two rows. With neither this nor `max_step`,
+            the answer is for the SDE itself.
+        max_step: If given, each interval gets the fewest Euler steps no longer than this.
         time_unit: For times that are dates: "day", "hour", ...
         chains: How many chains.
         draws: Kept draws for each chain. Warm-up comes on top, and the method chooses any thinning.
@@ -86,27 +93,28 @@ def fit(
     """
     check_model(model)
     check_counts(chains=chains, draws=draws, seed=seed)
-    method = method_named(method)
+    asked, layout = method_named(method), Layout(time, unit, time_unit, substeps, max_step)
+    store = None if checkpoint is None else Checkpoint(checkpoint)
+    if store and store.is_inherited:
+        model, layout, asked = store.as_begun(model), store.begun_layout(layout), asked or HMC()
     with working_precision(precision):
-        rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
+        rows = read_rows(model, data, layout)
         batch = single(model, build_dataset(model, rows), init, seed)
         if not batch.structure.slots and not np.isnan(batch.datasets[0].known).any():
             raise ValueError(NO_UNKNOWNS)
-        method.check(batch)
-        store = None if checkpoint is None else Checkpoint(checkpoint, method, batch, chains)
-        with driver.progress_bar(
-            progress, len(method.warm_up()) + 1, "compiling and warming up", "stage"
-        ) as bar:
-            run = driver.begin(method, batch, chains)
-            if fault := run.fault(0):
-                raise ValueError(fault)
-            run = store.resume(run) if store else run
-            bar.update(run.stage + 1)
-            for later in driver.warm_up(run):
-                run = later
+        if asked:
+            asked.check(batch)
+        if store:
+            store.claim(asked, batch, chains)
+        with progress_bar(progress, None, "reading the model", "stage") as bar:
+            with timed(timings := {}, "warmup"):
+                record = store and store.plan
+                plan = recalled(asked, batch, record) if record else planned(asked, batch)
+            run: Any = None
+            for run in warmed_up(plan, chains, timings, resume=store and store.resume):
                 if fault := run.fault(0):
                     raise ValueError(fault)
-                if store:
+                if store and run.stage:
                     store.save(run)
                 bar.update()
         job = _Job(run, model, rows.as_frame(np.arange(len(rows.time))), rows.origin)
@@ -135,7 +143,7 @@ def _sample(
 ) -> Fit:
     run, most, notes = job.run, 100 * draws, []
     try:
-        with driver.progress_bar(progress, draws, "sampling", "draw") as bar:
+        with progress_bar(progress, draws, "sampling", "draw") as bar:
             while True:
                 for later in driver.sample(run, draws):
                     run = later
@@ -180,7 +188,8 @@ def _least_ess(run: driver.Run, draws: int) -> float:
 def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
     run, dataset = job.run, job.run.batch.datasets[0]
     posterior, statistics = _posterior(run, draws)
-    notes = notes + doubts(run.findings(run.collected(draws)))
+    findings = run.findings(run.collected(draws))
+    notes = notes + doubts(findings)
     if "diverging" in statistics:  # ArviZ's plots use it as a mask
         statistics["diverging"] = statistics["diverging"] > 0
     for note in notes:
@@ -196,7 +205,9 @@ def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
         job.table,
         dataset.layout,
         method=run.method.name,
-        approximation=run.method.approximation,
+        approximation=approximations(run.method.approximation, run.batch, posterior),
+        reason=run.reason,
+        grid_error=findings.grid_error,
         timings=run.timings,
         warnings=notes,
         parameters=run.batch.structure.names,

@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from .._numerics.devices import series_per_block, side_by_side, thread_count
+from .._numerics.progress import progress_bar
 from .._numerics.runtime import float_type, is_wide, timed, working_precision
+from ..checks.approximations import approximations
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
 from ..data.rows import Layout, Rows, identify, read_rows
@@ -20,12 +22,15 @@ from ..likelihoods.resolution import single
 from ..model.model import Model
 from ..results.fit import ConvergenceWarning
 from ..results.fits import Fits
+from ..samplers.planning import planned
 from ..samplers.registry import method_named
+from ..samplers.warming import warmed_up
 from ..sampling import driver
 from ..sampling.method import Method
 from .collection import KEEP, Collection
 from .fit import NO_UNKNOWNS, check_counts, check_model
 
+_USUAL_STEPS = 10  # in an interval, on a grid that is yet to be chosen
 _EFFORTS = (1, 3, 6)  # how much longer each pass runs the series that still need it
 
 
@@ -36,8 +41,8 @@ def fit_each(
     by: str,
     time: str = "time",
     unit: str | None = None,
-    method: str | Method = "hmc",
-    substeps: int = 10,
+    method: str | Method = "auto",
+    substeps: int | None = None,
     max_step: float | None = None,
     time_unit: str | None = None,
     chains: int = 4,
@@ -63,7 +68,7 @@ def fit_each(
     check_counts(chains=chains, draws=draws, seed=seed)
     if keep not in KEEP:
         raise ValueError(f"`keep` must be one of {list(KEEP)}, not {keep!r}.")
-    method, timings = method_named(method), {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+    asked, timings = method_named(method), {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
     with working_precision(precision):
         with timed(timings, "data"):
             rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step), by)
@@ -76,17 +81,19 @@ def fit_each(
         )
         if not first.structure.slots:
             raise ValueError(NO_UNKNOWNS)
-        method.check(dataclasses.replace(first, datasets=list(datasets.values())))
+        whole = dataclasses.replace(first, datasets=list(datasets.values()))
+        if asked:
+            asked.check(whole)
         collection = Collection(
             first, by, labels, datasets, keep, (chains, draws), min(ess, chains * draws / 2)
         )
         for series, fault in faults.items():
             collection.fail(series, fault)
-        with driver.progress_bar(progress, len(datasets), "fitting", "series") as bar:
+        with progress_bar(progress, len(datasets), "fitting", "series") as bar:
             try:
                 for members in _groups(datasets):
                     for block, run, last in _passes(
-                        method, first, {i: datasets[i] for i in members}, collection, chains, draws
+                        asked, first, {i: datasets[i] for i in members}, collection, chains, draws
                     ):
                         with timed(timings, "diagnostics"):
                             done = collection.add(block, run)
@@ -107,8 +114,9 @@ def fit_each(
             rows.as_frame(np.arange(len(codes))).assign(**{by: labels[codes]}),
             rows.layout,
             by=by,
-            method=method.name,
-            approximation=method.approximation,
+            method=asked.name if asked else collection.usual_method,
+            approximation=approximations(asked and asked.approximation, whole),
+            grid_error=collection.grid_error,
             timings=timings,
             warnings=notes,
             parameters=first.structure.names,
@@ -162,7 +170,7 @@ def _padding(datasets: list[Dataset], nodes: int, has_equal_steps: bool) -> Padd
 
 
 def _passes(
-    method: Method,
+    method: Method | None,
     first: Batch,
     datasets: dict[int, Dataset],
     collection: Collection,
@@ -174,6 +182,7 @@ def _passes(
     replicates = max(data.values.shape[1] for data in datasets.values())
     padding = _padding(list(datasets.values()), nodes, first.has_equal_steps)
     longest = max(1, *(data.steps.sum() for data in datasets.values()))
+    longest *= _USUAL_STEPS if first.is_automatic else 1
     most = series_per_block(longest, chains, len(first.outline.states))
     workers = thread_count()
     count = workers * int(np.ceil(len(datasets) / most / workers))
@@ -187,14 +196,10 @@ def _passes(
         stacked = [datasets[series].padded(nodes, replicates) for series in block]
         stacked += [stacked[i % len(block)] for i in range(size - len(block))]  # to keep the shapes
         seed = first.seed * len(_EFFORTS) + attempt
-        run = driver.begin(
-            method,
-            dataclasses.replace(first, datasets=stacked, padding=padding, seed=seed),
-            chains,
-            begin,
-        )
-        for later in driver.warm_up(run):
-            run = later
+        batch = dataclasses.replace(first, datasets=stacked, padding=padding, seed=seed)
+        with timed(timings := {}, "warmup"):
+            plan = planned(method, batch)
+        run = collections.deque(warmed_up(plan, chains, timings, begin), maxlen=1)[0]
         run.chains.thin *= _EFFORTS[attempt]
         for later in driver.sample(run, draws):
             run = later

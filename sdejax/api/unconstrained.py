@@ -14,13 +14,14 @@ from ..data.rows import Layout, read_rows
 from ..likelihoods.problem import finite_or_zero_density
 from ..likelihoods.resolution import single
 from ..model.model import Model
-from ..samplers.hmc import GuidedSampler, guided_sampler
+from ..samplers.hmc import HMC, GuidedSampler, guided_sampler
+from ..samplers.planning import planned
 from .fit import check_counts, check_model
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Unconstrained:
-    """The Euler model's posterior, in coordinates in which it is close to N(0, I).
+    """A model's posterior, in coordinates in which it is close to N(0, I).
 
     A position holds the whitened parameters and effects, and then the path's guided innovations, so
     zeros are a good start. Every method is a pure function that `jit`, `vmap` and `grad` accept.
@@ -68,7 +69,7 @@ def unconstrained(
     *,
     time: str = "time",
     unit: str | None = None,
-    substeps: int = 10,
+    substeps: int | None = None,
     max_step: float | None = None,
     time_unit: str | None = None,
     init: Mapping[str, Any] | None = None,
@@ -84,7 +85,10 @@ def unconstrained(
     dataset = build_dataset(
         model, read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
     )
-    sampler, mode = guided_sampler(single(model, dataset, init, seed))
+    plan = planned(HMC(), single(model, dataset, init, seed))
+    mode = plan.mode
+    assert mode is not None
+    sampler = guided_sampler(plan.batch, mode)
     if mode.faults:
         raise ValueError(mode.faults[0])
     return Unconstrained(

@@ -11,7 +11,14 @@ from scipy.special import logsumexp
 from .._numerics.devices import spread
 from .._numerics.random import key_from, seeds
 from .._numerics.runtime import as_working, map_arrays, vmap
-from ..likelihoods.marginal import WIDE_EVERY, GuidedPaths, LampertiPaths, Weighted, weighted_draw
+from ..likelihoods.marginal import (
+    WIDE_EVERY,
+    FilteredPaths,
+    GuidedPaths,
+    Paths,
+    Weighted,
+    weighted_draw,
+)
 from ..likelihoods.whitening import EffectsGuide
 
 
@@ -56,7 +63,7 @@ def _draws(
 
 
 def integrate(
-    paths: GuidedPaths | LampertiPaths,
+    paths: Paths,
     guide: EffectsGuide,
     common: np.ndarray,
     seed: int,
@@ -68,7 +75,10 @@ def integrate(
     paths, guide = map_arrays(lambda part: part[0], (paths, guide))
     affordable = budget / max(paths.work, 1)
     draws = 20 * int(np.clip(affordable / 80, 1, 20))
-    count = int(np.clip(affordable / draws, 1, 32))
+    count = 1 if isinstance(paths, FilteredPaths) else int(np.clip(affordable / draws, 1, 32))
+    if isinstance(paths, GuidedPaths) and not keep_states and not guide.score.size:
+        # Each segment averages its own paths, which beats averaging their products.
+        draws, count = 10, int(np.clip(affordable / 10, 1, 512))
     batch = 10 if paths.work * count < 2e4 else 1
     divided = (seeds(seed, 1, draws), np.arange(draws) % WIDE_EVERY == 0)
     found: Any = spread(

@@ -10,6 +10,7 @@ from .._numerics.runtime import as_working, map_arrays
 from ..data.dataset import Dataset
 from ..data.segments import Blocks, segments
 from ..model.outline import Outline
+from ..paths.schemes import EULER, Scheme
 from .guided import GuidedLikelihood, Padding, data_as_states, guided_likelihood
 from .problem import Problem, Walk, build_problem
 from .structure import Structure
@@ -26,6 +27,7 @@ class Batch:
     seed: int
     padding: Padding | None = None  # set if, and only if, the series are fitted side by side
     keep_states: bool = True
+    scheme: Scheme = EULER
 
     def __len__(self) -> int:
         return len(self.datasets)
@@ -38,6 +40,11 @@ class Batch:
         parts = [build(build_problem(self.walk, d, self.structure), d) for d in self.datasets]
         return map_arrays(lambda *leaves: np.stack(leaves), *parts)
 
+    @property
+    def problem(self) -> Problem:
+        """Of the first series."""
+        return build_problem(self.walk, self.datasets[0], self.structure)
+
     def guess(self, problem: Problem, dataset: Dataset) -> np.ndarray:
         guess = data_as_states(problem, dataset)
         for index, state in enumerate(self.outline.states):
@@ -46,7 +53,29 @@ class Batch:
         return guess
 
     def guided(self) -> GuidedLikelihood:
-        return self.stack(lambda p, d: guided_likelihood(p, d, self.guess(p, d), self.padding))
+        stride = self.most_steps * self.has_equal_steps
+        at_bounds = any(self.at_bounds(dataset).any() for dataset in self.datasets)
+        options = (self.padding, self.scheme, stride, at_bounds)
+        return self.stack(lambda p, d: guided_likelihood(p, d, self.guess(p, d), *options))
+
+    def at_bounds(self, dataset: Dataset) -> np.ndarray:
+        """The nodes, after each unit's first, at which a state is observed exactly on a bound."""
+        lower, upper = self.scheme.region.limits(len(self.outline.states))
+        return ((dataset.known == lower) | (dataset.known == upper)).any(1) & (dataset.steps > 0)
+
+    def with_steps(self, counts: Sequence[Any]) -> "Batch":
+        """With these steps in each series' intervals."""
+        datasets = [data.with_steps(own) for data, own in zip(self.datasets, counts, strict=True)]
+        if self.padding is None:
+            return dataclasses.replace(self, datasets=datasets)
+        most = max(1, *(int(data.steps.max()) for data in datasets))
+        total = max(1, *(int(np.bincount(data.unit, data.steps).max()) for data in datasets))
+        is_equal = all(np.isin(data.steps, (0, most)).all() for data in datasets)
+        # Rounding the length up lets most blocks share a program.
+        length = None if is_equal else int(np.ceil(1.5 ** np.ceil(np.log(total) / np.log(1.5))))
+        return dataclasses.replace(
+            self, datasets=datasets, padding=Padding(self.padding.rows, length, most)
+        )
 
     def blocks(self, dataset: Dataset, *, cut: bool = True) -> Blocks:
         """Unless `cut`, each unit is one segment, even where its whole state is observed."""
@@ -64,7 +93,16 @@ class Batch:
 
     @property
     def has_equal_steps(self) -> bool:
-        return self.datasets[0].layout.max_step is None
+        if self.padding:
+            return self.padding.steps is None
+        steps = self.datasets[0].steps
+        return self.datasets[0].layout.max_step is None and bool(
+            np.isin(steps, (0, steps.max())).all()
+        )
+
+    @property
+    def is_automatic(self) -> bool:
+        return self.datasets[0].layout.is_automatic
 
     def generator(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.seed, stream])

@@ -1,4 +1,4 @@
-"""The Euler model's likelihood on guided innovations, and its linearisation."""
+"""A scheme's likelihood on guided innovations, and its linearisation."""
 
 import math
 from collections.abc import Callable
@@ -10,23 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, ScalarLike
 
-from .._numerics.runtime import as_working, vmap
-from .._numerics.unroll import unrolled
+from .._numerics.runtime import as_working
 from ..data.dataset import Dataset
 from ..data.grid import Grid, fine_grid
 from ..data.segments import Blocks, Intervals, segments
 from ..model.observations import Binomial
-from ..model.sde import is_defined
-from ..model.unit import Observed, Unit
+from ..model.unit import Unit
 from ..paths.guided import (
-    Constraints,
-    Evidence,
-    Guide,
     Steps,
-    backward_filter,
-    guided_path,
-    smoothed_path,
 )
+from ..paths.schemes import EULER, Scheme
+from .lane import Lane, with_exact_columns
 from .problem import Point, Problem
 
 Reference = tuple[Float[Array, "lanes steps+1 d"], ...]
@@ -41,64 +35,20 @@ class Padding(NamedTuple):
     most_steps: int  # in one interval
 
 
-class Lane(NamedTuple):
-    """One segment at given parameters."""
-
-    unit: Unit
-    start: Float[Array, " d"]
-    observed: Observed
-    grid: Grid
-    steps: Steps
-    exact: Constraints | None
-
-    def evidence(self) -> Evidence:
-        def at_row(x: Array, row: Observed) -> Evidence:
-            residual, matrix, variance = self.unit.linearise(x, row)
-            noisy = variance > 0
-            weighted = matrix.T * jnp.where(noisy, 1 / jnp.where(noisy, variance, 1.0), 0.0)
-            return Evidence(weighted @ matrix, weighted @ residual)
-
-        rows = vmap(unrolled(at_row))(self.grid.at_ends(self.steps.after), self.observed)
-        return jax.tree.map(self.grid.spread, rows)
-
-    def guide(self, feedback: ScalarLike = 1.0) -> Guide:
-        return backward_filter(
-            self.unit.sde, self.steps, self.evidence(), self.exact, feedback=feedback
-        )
-
-    def log_observations(self, path: Float[Array, "steps d"]) -> Float[Array, " rows"]:
-        return vmap(unrolled(self.unit.log_density))(self.grid.at_ends(path), self.observed)
-
-    def approach(self, target: Float[Array, "steps d"]) -> Float[Array, "steps+1 d"]:
-        """Move each point of the reference towards `target`, but at most halfway to a boundary."""
-        steps, rows = self.steps, self.observed
-
-        def defined(step: Steps, x: Array) -> Array:
-            return is_defined(step.forcing.drive(self.unit.sde), step.time + step.dt, x)
-
-        def try_share(path: Array, share: Array) -> tuple[Array, None]:
-            change = share * (target - steps.after)
-            beyond = steps.after + 2 * change
-            impossible = ~jnp.isfinite(self.log_observations(beyond)) & rows.seen.any((1, 2))
-            usable = vmap(unrolled(defined))(steps, beyond)
-            usable &= self.grid.spread(impossible.astype(int)) == 0
-            return jnp.where(usable[:, None], steps.after + change, path), None
-
-        shares = jnp.array([1e-3, 0.02, 0.1, 0.3, 0.6, 1.0])
-        return jnp.concatenate([self.start[None], jax.lax.scan(try_share, steps.after, shares)[0]])
-
-
 class GuidedLikelihood(eqx.Module):
     problem: Problem
     segments: Blocks
     grids: tuple[Grid, ...]
     guesses: Reference  # the data, interpolated; NaN for a state with none
+    scheme: Scheme = eqx.field(static=True)
+    at_bounds: bool = eqx.field(static=True)  # whether any exact observation lies on a bound
 
     has_reference: ClassVar[bool] = True
 
     @property
     def innovation_shapes(self) -> list[tuple[int, ...]]:
-        return [(*grid.dt.shape[-2:], self.problem.structure.noises) for grid in self.grids]
+        noises = self.scheme.noises(len(self.problem.outline.states), self.problem.structure.noises)
+        return [(*grid.dt.shape[-2:], noises) for grid in self.grids]
 
     @property
     def innovation_count(self) -> int:
@@ -127,19 +77,15 @@ class GuidedLikelihood(eqx.Module):
             unit: Unit, start: Array, intervals: Intervals, grid: Grid, path: Array, *rows: Any
         ) -> Any:
             steps = Steps(grid.time, grid.dt, path[:-1], path[1:], grid.forcing)
-            exact = self._constraints(intervals.observed, grid)
-            return function(Lane(unit, start, intervals.observed, grid, steps, exact), *rows)
+            start = self.scheme.region.coordinates(start)
+            lane = Lane(self.scheme, unit, start, intervals.observed, grid, steps)
+            structure = self.problem.structure
+            return function(
+                with_exact_columns(lane, structure, intervals.steps, self.at_bounds), *rows
+            )
 
         parts = zip(self.segments.blocks, self.grids, reference, *arrays, strict=True)
         return [self.problem.per_lane(one, point, *part) for part in parts]
-
-    def _constraints(self, observed: Observed, grid: Grid) -> Constraints | None:
-        columns = self.problem.outline.exact
-        if not len(columns):
-            return None
-        rows, seen = np.array(self.problem.structure.exact_rows), observed.seen[:, 0, columns]
-        values = jnp.where(seen, observed.values[:, 0, columns] - rows[:, -1], 0.0)
-        return Constraints(rows[:, :-1], grid.spread(values), grid.spread(seen.astype(int)) > 0)
 
     def log_weights(
         self, point: Point, innovations: Float[Array, " n"], reference: Reference
@@ -147,10 +93,7 @@ class GuidedLikelihood(eqx.Module):
         """Each unit's log weight, unbiased for its likelihood over N(0, I); and the states."""
 
         def one(lane: Lane, innovations: Array) -> tuple[Array, Array]:
-            path, weights = guided_path(
-                lane.unit.sde, lane.steps, lane.guide(), lane.start, innovations, lane.exact
-            )
-            return weights.sum() + lane.log_observations(path).sum(), lane.grid.at_ends(path)
+            return lane.follow(lane.guide(), innovations)
 
         return self.gathered(point, self.per_lane(one, point, reference, self.split(innovations)))
 
@@ -174,7 +117,7 @@ class GuidedLikelihood(eqx.Module):
         def one(lane: Lane) -> tuple[Array, Array]:
             guide = lane.guide(feedback)
             ahead = guide.initial.log_value(lane.start - lane.steps.before[0])
-            value = guide.log_constant + ahead + lane.log_observations(lane.steps.after).sum()
+            value = guide.log_constant + ahead + lane.log_data(lane.steps.after, of_guide=True)
             # Under unstable dynamics the terms are huge, and a search would climb their rounding.
             rounding = jnp.finfo(value.dtype).eps * (jnp.abs(guide.log_constant) + jnp.abs(ahead))
             sound = (rounding < 1 + 0.1 * jnp.abs(value)) & (value < 100 * lane.observed.seen.size)
@@ -182,8 +125,7 @@ class GuidedLikelihood(eqx.Module):
             lane, guide = _without_gradient((lane, guide))
 
             def moved() -> Array:
-                sde, steps = lane.unit.sde, lane.steps
-                return lane.approach(smoothed_path(sde, steps, guide, lane.start, lane.exact))
+                return lane.approach(lane.smoothed(guide))
 
             unmoved = jnp.concatenate([lane.steps.before[:1], lane.steps.after])
             return value, jax.lax.cond(move, moved, lambda: unmoved)
@@ -216,7 +158,10 @@ class GuidedLikelihood(eqx.Module):
                 np.asarray(path), np.asarray(grid.ends)[..., None] + 1, axis=2
             )
             parts.append(ends.reshape(len(order), -1, ends.shape[-1]))
-        return np.take_along_axis(np.concatenate(parts, axis=1), order[..., None], axis=1)
+        states = np.take_along_axis(np.concatenate(parts, axis=1), order[..., None], axis=1)
+        logged = list(self.scheme.region.logged)
+        states[..., logged] = np.exp(states[..., logged])
+        return states
 
 
 def _without_gradient(tree: Any) -> Any:
@@ -224,18 +169,27 @@ def _without_gradient(tree: Any) -> Any:
 
 
 def guided_likelihood(
-    problem: Problem, dataset: Dataset, guess: np.ndarray, padding: Padding | None = None
+    problem: Problem,
+    dataset: Dataset,
+    guess: np.ndarray,
+    padding: Padding | None = None,
+    scheme: Scheme = EULER,
+    stride: int = 0,
+    at_bounds: bool = False,
 ) -> GuidedLikelihood:
-    """`guess` holds each state at each node, or NaN."""
+    """`guess` holds each state at each node, or NaN. `stride` is every interval's steps, or 0."""
     blocks = segments(dataset, rows=padding and padding.rows)
-    stride = dataset.layout.substeps or 0 if dataset.layout.max_step is None else 0
     grids = tuple(
         fine_grid(block.intervals, stride, padding and padding.steps) for block in blocks.blocks
     )
-    filled, guesses = _interpolated(dataset, guess), []
-    for block, grid in zip(blocks.blocks, grids, strict=True):
-        guesses.append(_on_grid(dataset, filled, np.asarray(block.nodes), grid))
-    return GuidedLikelihood(problem, *as_working((blocks, grids, tuple(guesses))))
+    guess, logged = guess.copy(), list(scheme.region.logged)
+    guess[:, logged] = np.log(np.where(guess[:, logged] > 0, guess[:, logged], np.nan))
+    filled, nodes = _interpolated(dataset, guess), np.arange(len(guess))
+    guesses = tuple(
+        interpolate(places(dataset, block.nodes, grid.dt), nodes, filled)
+        for block, grid in zip(blocks.blocks, grids, strict=True)
+    )
+    return GuidedLikelihood(problem, *as_working((blocks, grids, guesses)), scheme, at_bounds)
 
 
 def data_as_states(problem: Problem, dataset: Dataset) -> np.ndarray:
@@ -262,10 +216,13 @@ def _interpolated(dataset: Dataset, guess: np.ndarray) -> np.ndarray:
     return filled
 
 
-def _on_grid(dataset: Dataset, filled: np.ndarray, nodes: np.ndarray, grid: Grid) -> np.ndarray:
-    """Interpolate values at the nodes to a block's steps."""
-    real = np.asarray(grid.dt) > 0
+def places(dataset: Dataset, nodes: np.ndarray, dt: np.ndarray) -> np.ndarray:
+    """Of each point of a block's grid: the number of its node, or a fraction between two."""
     position = np.cumsum(dataset.steps + (dataset.steps == 0))  # of each node, counted in steps
     begin = position[nodes[:, 0]] - dataset.steps[nodes[:, 0]]
-    where = begin[:, None] + np.cumsum(np.pad(real, ((0, 0), (1, 0))), axis=1)
-    return np.stack([np.interp(where, position, column) for column in filled.T], axis=-1)
+    where = begin[:, None] + np.cumsum(np.pad(dt > 0, ((0, 0), (1, 0))), axis=1)
+    return np.interp(where, position, np.arange(len(position)))
+
+
+def interpolate(wanted: np.ndarray, given: np.ndarray, values: np.ndarray) -> np.ndarray:
+    return np.stack([np.interp(wanted, given, column) for column in values.T], axis=-1)

@@ -42,7 +42,9 @@ class LNALikelihood(eqx.Module):
     def _natural(self, y: Array) -> Array:
         return jnp.exp(y) if self.on_log_scale else y
 
-    def filter(self, unit: Unit, start: Float[Array, " d"], intervals: Intervals) -> Filtered:
+    def predictor(self, unit: Unit, intervals: Intervals) -> tuple[Callable[..., Any], Any]:
+        """The filter's `predict`, and what it needs of each row."""
+
         def predict(
             anchor: Array, mean: Array, covariance: Array, row: Intervals
         ) -> tuple[Array, Moments]:
@@ -66,6 +68,11 @@ class LNALikelihood(eqx.Module):
             )
             return end, moments._replace(jacobian=moments.jacobian @ kept)
 
+        return predict, intervals
+
+    def filter(self, unit: Unit, start: Float[Array, " d"], intervals: Intervals) -> Filtered:
+        predict, rows = self.predictor(unit, intervals)
+
         def measure(mean: Array, row: Intervals) -> tuple[Measurement, Scalar]:
             x = self._natural(mean)
             measurement, term = unit.linearise(x, row.observed), jnp.zeros(())
@@ -79,11 +86,11 @@ class LNALikelihood(eqx.Module):
             ), term
 
         return run_filter(
-            predict,
-            measure,
+            lambda anchor, mean, covariance, row: predict(anchor, mean, covariance, row[0]),
+            lambda mean, row: measure(mean, row[1]),
             jnp.log(start) if self.on_log_scale else start,
             None,
-            intervals,
+            (rows, intervals),
             self.restart,
         )
 

@@ -1,6 +1,6 @@
 """Likelihoods with the paths integrated out: by Laplace's method, or by importance sampling."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,11 +12,11 @@ from .._numerics import linalg
 from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from ..bridges.loop import log_mean_exp
-from ..paths.guided import guided_path
 from ..paths.lamperti import brownian_bridge
 from .bridged import Nodes
-from .guided import GuidedLikelihood, Lane, Reference
+from .guided import GuidedLikelihood, Reference
 from .lamperti import lamperti_transitions
+from .lane import Lane
 from .problem import Point, Problem, finite_or_zero_density
 from .whitening import EffectsGuide
 
@@ -33,7 +33,7 @@ class LaplaceLikelihood(GuidedLikelihood):
 
 
 class GuidedPaths(eqx.Module):
-    """Estimates the Euler model's likelihood. Each segment averages its own weights."""
+    """Estimates the scheme's likelihood. Each segment averages its own weights."""
 
     likelihood: GuidedLikelihood
     reference: Reference
@@ -55,12 +55,8 @@ class GuidedPaths(eqx.Module):
             guide = lane.guide()
 
             def follow(innovations: Array) -> tuple[Array, Array]:
-                path, weights = guided_path(
-                    lane.unit.sde, lane.steps, guide, lane.start, innovations, lane.exact
-                )
-                return finite_or_zero_density(
-                    weights.sum() + lane.log_observations(path).sum()
-                ), lane.grid.at_ends(path)
+                weight, states = lane.follow(guide, innovations)
+                return finite_or_zero_density(weight), states
 
             weights, states = jax.vmap(follow, -1)(innovations)
             return log_mean_exp(weights), states[jnp.argmax(weights + gumbels)]
@@ -72,6 +68,27 @@ class GuidedPaths(eqx.Module):
         return likelihood.gathered(
             point, likelihood.per_lane(one, point, self.reference, innovations, gumbels)
         )
+
+
+class FilteredPaths(eqx.Module):
+    """A likelihood whose filter has already integrated the path out."""
+
+    likelihood: Any
+    keeps_states: bool = eqx.field(static=True)
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    @property
+    def work(self) -> int:
+        return self.likelihood.work
+
+    def sample(
+        self, key: PRNGKeyArray, point: Point, count: int
+    ) -> tuple[Float[Array, " units"], Any]:
+        states = self.likelihood.sample_states(key, point) if self.keeps_states else None
+        return self.likelihood.log_likelihood(point), states
 
 
 class LampertiPaths(eqx.Module):
@@ -107,6 +124,9 @@ class LampertiPaths(eqx.Module):
         return finite_or_zero_density(self.problem.by_unit(terms, self.nodes.unit)), states
 
 
+Paths = GuidedPaths | FilteredPaths | LampertiPaths
+
+
 class Weighted(NamedTuple):
     """The weights' mean, counting each by its share, estimates a unit's marginal likelihood."""
 
@@ -118,7 +138,7 @@ class Weighted(NamedTuple):
 
 def weighted_draw(
     key: PRNGKeyArray,
-    paths: GuidedPaths | LampertiPaths,
+    paths: Paths,
     guide: EffectsGuide,
     common: Float[Array, " p"],
     wide: Array,

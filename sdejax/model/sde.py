@@ -1,6 +1,7 @@
 """The stochastic differential equation."""
 
 import abc
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
 import equinox as eqx
@@ -46,6 +47,14 @@ class SDE(eqx.Module):
         """Override this to rule out states at which the coefficients are finite but meaningless."""
         return jnp.asarray(True)
 
+    def state_bounds(self) -> Mapping[str, tuple[Any, Any]] | None:
+        """Override this to give some states a `(lower, upper)` bound, with None for no bound.
+
+        A bound may be a parameter. Without this, bounds are found where the coefficients stop being
+        finite, if that place is the same whatever the parameters and the other states.
+        """
+        return None
+
     def conserved(self) -> np.ndarray | None:
         """Override this to give the rows c, if any, for which `c @ x` never changes."""
         return None
@@ -81,7 +90,7 @@ def noise_count(sde: SDE, dimension: int) -> int:
 
 
 def is_defined(sde: SDE, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""]:
-    """The boundary rule: a path has density zero unless this holds at every point of its grid."""
+    """A path has density zero unless this holds at every point of its grid, within its bounds."""
     total = x.sum() + sde.drift(t, x).sum() + noise_root(sde, t, x).sum()
     return jnp.isfinite(total) & sde.in_domain(t, x)
 

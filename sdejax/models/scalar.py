@@ -4,17 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from ..model.sde import SDE, Param
+from ..paths.schemes import growth_integral
 
 State = Float[Array, " 1"]
 Matrix = Float[Array, "1 1"]
-
-
-def growth_integral(rate: ScalarLike, duration: ScalarLike) -> Scalar:
-    """The integral of exp(rate * s) from 0 to `duration`, at a rate of zero too."""
-    exponent = jnp.asarray(rate * duration, float)
-    small = jnp.abs(exponent) < 1e-5
-    ratio = jnp.expm1(exponent) / jnp.where(small, 1.0, exponent)
-    return jnp.where(small, 1 + exponent / 2, ratio) * duration
 
 
 def scalar_moments(

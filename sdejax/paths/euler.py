@@ -1,11 +1,46 @@
-"""Forward simulation by the Euler-Maruyama scheme."""
+"""Forward simulation on a given grid."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from .._numerics.unroll import scan
 from ..model.forcing import Forcing
-from ..model.sde import SDE, is_defined, noise_root
+from ..model.sde import SDE
+from .schemes import EULER, Scheme
+
+
+def kept_defined(
+    scheme: Scheme, sde: SDE, forcing: Forcing, t: Scalar, x: Array, moved: Array
+) -> Array:
+    """`moved`, unless the model is not defined there and no bound of the scheme says what to do."""
+    change = moved - x
+    crosses = (x >= 0) & (moved < 0)
+    shares = jnp.where(crosses, -x / jnp.where(crosses, change, 1.0), 1.0)
+    stopped = jnp.where(crosses & (shares == shares.min()), 0.0, x + shares.min() * change)
+    fallback = jnp.where(scheme.is_defined(sde, forcing, t, stopped), stopped, x)
+    return jnp.where(scheme.is_defined(sde, forcing, t, moved), moved, fallback)
+
+
+def stepped_path(
+    scheme: Scheme,
+    sde: SDE,
+    start: Float[Array, " d"],
+    time: Float[Array, " steps"],
+    dt: Float[Array, " steps"],
+    innovations: Float[Array, "steps k"],
+    forcing: Forcing,
+) -> Float[Array, "steps d"]:
+    """In the scheme's coordinates."""
+
+    def step(y: Array, inputs: tuple[Array, Array, Array, Forcing]) -> tuple[Array, Array]:
+        t, dt, noise, forcing = inputs
+        mean, root = scheme.step(sde, forcing, t, y, dt)
+        y = kept_defined(
+            scheme, sde, forcing, t + dt, scheme.jump(sde, forcing, y), mean + root @ noise
+        )
+        return y, y
+
+    return scan(step, start, (time, dt, innovations, forcing))[1]
 
 
 def euler_path(
@@ -21,16 +56,4 @@ def euler_path(
     A step that would leave the region where the model is defined stops where its first state
     reaches zero. If the model is not defined there either, the state stays as it was.
     """
-
-    def step(x: Array, inputs: tuple[Array, Array, Array, Forcing]) -> tuple[Array, Array]:
-        t, dt, noise, forcing = inputs
-        driven, x = forcing.drive(sde), forcing.jump(x)
-        change = driven.drift(t, x) * dt + noise_root(driven, t, x) @ noise * jnp.sqrt(dt)
-        crosses = (x >= 0) & (x + change < 0)
-        shares = jnp.where(crosses, -x / jnp.where(crosses, change, 1.0), 1.0)
-        stopped = jnp.where(crosses & (shares == shares.min()), 0.0, x + shares.min() * change)
-        fallback = jnp.where(is_defined(driven, t + dt, stopped), stopped, x)
-        x = jnp.where(is_defined(driven, t + dt, x + change), x + change, fallback)
-        return x, x
-
-    return scan(step, start, (time, dt, innovations, forcing or Forcing()))[1]
+    return stepped_path(EULER, sde, start, time, dt, innovations, forcing or Forcing())

@@ -1,4 +1,4 @@
-"""Guided innovations: the Euler path as a function of variables that are nearly N(0, I) given data.
+"""Guided innovations: a path as a function of variables that are nearly N(0, I) given data.
 
 A backward information filter, run on the scheme linearised about a reference path, says how the
 data to come weigh on each step. The forward pass tilts each step's noise by that, and keeps the
@@ -6,11 +6,12 @@ true coefficients, so its weight makes the result exact whatever the reference. 
 never inverted, so the noise may have any rank.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
@@ -18,7 +19,8 @@ from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
 from .._numerics.unroll import scan, unrolled
 from ..model.forcing import Forcing
-from ..model.sde import SDE, is_defined, noise_root
+from ..model.sde import SDE
+from .schemes import EULER, Scheme
 
 
 class Steps(NamedTuple):
@@ -47,6 +49,13 @@ class Constraints(NamedTuple):
     matrix: Float[Leaf, "c d"]
     value: Float[Leaf, "*steps c"]
     active: Bool[Leaf, "*steps c"]
+    side: Float[Leaf, "*steps c"] | None = None  # -1 for "at or below", 1 for "at or above", or 0
+
+    def rows(self) -> Iterator[tuple[Array, Array, Array]]:
+        return zip(*map(jnp.unstack, self[:3]), strict=True)
+
+    def equalities(self) -> "Constraints":
+        return self if self.side is None else self._replace(active=self.active & (self.side == 0))
 
 
 def _scan(
@@ -67,20 +76,19 @@ class Guide(NamedTuple):
     log_constant: Scalar  # with `initial`, the linearised scheme's likelihood
 
 
-def _euler(sde: SDE, step: Steps, x: Array) -> tuple[Array, Array]:
-    """The mean and a root of the variance of the state after a step from `x`."""
-    driven, x = step.forcing.drive(sde), step.forcing.jump(x)
-    root = noise_root(driven, step.time, x) * jnp.sqrt(step.dt)
-    return x + driven.drift(step.time, x) * step.dt, root
-
-
-def _linearised(sde: SDE, step: Steps, feedback: ScalarLike = 1.0) -> tuple[Array, Array, Array]:
+def _linearised(
+    scheme: Scheme, sde: SDE, step: Steps, feedback: ScalarLike = 1.0
+) -> tuple[Array, Array, Array]:
     """The next deviation is `slope @ deviation + offset + root @ noise`."""
-    mean, root = _euler(sde, step, step.before)
-    slope = jax.jacfwd(lambda x: _euler(sde, step, x)[0])(step.before)
+    mean, root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)
+    slope = scheme.slope(sde, step.forcing, step.time, step.before, step.after, step.dt)
     if not isinstance(feedback, float):
-        slope = feedback * slope + (1 - feedback) * jax.jacfwd(step.forcing.jump)(step.before)
-    return slope, mean - step.after, root
+        slope = feedback * slope + (1 - feedback) * jnp.eye(len(slope))
+    return (
+        slope if step.forcing.keep is None else slope * step.forcing.keep,
+        mean - step.after,
+        root,
+    )
 
 
 def _softened(
@@ -89,7 +97,7 @@ def _softened(
     """Add the constraints as if their error were tiny beside one step's noise."""
     (precision, shift), log_constant = ahead, jnp.zeros(())
     tiny = float(jnp.finfo(root.dtype).eps) ** 0.5
-    for row, value, active in zip(*map(jnp.unstack, exact or ()), strict=True):
+    for row, value, active in exact.equalities().rows() if exact else ():
         variance = tiny * jnp.sum((row @ root) ** 2)
         active &= variance > 0
         variance, residual = jnp.where(active, variance, 1.0), value - row @ step.after
@@ -113,6 +121,7 @@ def backward_filter(
     exact: Constraints | None = None,
     *,
     feedback: ScalarLike = 1.0,
+    scheme: Scheme = EULER,
 ) -> Guide:
     """`observed` is a Gaussian stand-in for the data at the end of each step, and zero if none.
 
@@ -121,7 +130,7 @@ def backward_filter(
 
     def retreat(later: Evidence, inputs: tuple) -> tuple[Evidence, tuple]:
         step, here, constraints = inputs
-        slope, offset, root = _linearised(sde, step, feedback)
+        slope, offset, root = _linearised(scheme, sde, step, feedback)
         ahead = Evidence(
             linalg.symmetric(later.precision + here.precision), later.shift + here.shift
         )
@@ -151,12 +160,14 @@ def smoothed_path(
     guide: Guide,
     start: Float[Array, " d"],
     exact: Constraints | None = None,
+    *,
+    scheme: Scheme = EULER,
 ) -> Float[Array, "steps d"]:
     """The mean of the linearised scheme given the data: a better reference path."""
 
     def advance(deviation: Array, inputs: tuple) -> tuple[Array, Array]:
         step, ahead, constraints = inputs
-        slope, offset, root = _linearised(sde, step)
+        slope, offset, root = _linearised(scheme, sde, step)
         deviation = slope @ deviation + offset
         factor, pull = _tilt(_softened(ahead, constraints, step, root)[0], root, deviation)
         deviation += root @ linalg.solve_transposed(factor, pull)
@@ -165,35 +176,53 @@ def smoothed_path(
     return _scan(advance, start - steps.before[0], (steps, guide.evidence), exact)[1]
 
 
+def _past(limit: Scalar, z: Scalar) -> tuple[Scalar, Scalar]:
+    """Map N(0, 1) to about that law below `limit`. Also gives the log of the map's derivative."""
+    near = jnp.maximum(limit, -5.0)  # further out, the law only shrinks
+    shrink, mass = -5 / jnp.minimum(limit, -5.0), ndtr(near)
+    inner = ndtri(mass * ndtr(z) * (1 - jnp.finfo(z.dtype).eps))
+    return limit + shrink * (inner - near), jnp.log(shrink * mass) + 0.5 * (inner**2 - z**2)
+
+
 def _project(
     exact: Constraints, mean: Array, root: Array, factor: Array, pull: Array, innovation: Array
 ) -> tuple[Array, Array, Array]:
     """Replace the innovation's components that the constraints determine.
 
-    Those components stay N(0, 1) and play no part. Returns the new innovation, a term of the log
-    weight, and the Jacobian that divides the weight.
+    Those components stay N(0, 1) and play no part, but for how far they put a state past a bound.
+    Returns the new innovation, a term of the log weight, and the Jacobian that divides the weight.
     """
     tolerance = float(jnp.finfo(root.dtype).eps) ** 0.75
     done: list[Array] = []
     log_weight, jacobian = jnp.zeros(()), jnp.ones(())
-    for row, value, active in zip(*map(jnp.unstack, exact), strict=True):
+    for i, (row, value, active) in enumerate(exact.rows()):
         reach = linalg.solve_lower(factor, row @ root)
         miss = value - row @ mean - reach @ (pull + innovation)
         free = reach - sum(direction * (direction @ reach) for direction in done)
         movable = active & (free @ free > tolerance * (reach @ reach))
         length = jnp.sqrt(jnp.where(movable, free @ free, 1.0))
         direction = jnp.where(movable, free / length, 0.0)
-        log_weight -= 0.5 * ((direction @ innovation) ** 2 + movable * linalg.LOG_2PI)
+        z, move = direction @ innovation, miss / length
+        term = -0.5 * (z**2 + movable * linalg.LOG_2PI)
         met = movable | ~active | agrees(miss, jnp.abs(row) @ jnp.abs(mean))
-        log_weight, jacobian = jnp.where(met, log_weight, -jnp.inf), jacobian * length
-        innovation = innovation + direction * miss / length
+        if exact.side is not None:
+            side = exact.side[i]
+            past, log_slope = _past(-side * (z + move), -side * z)
+            censored = movable & (side != 0)
+            move, term = (
+                jnp.where(censored, -side * past - z, move),
+                jnp.where(censored, log_slope, term),
+            )
+            length, met = jnp.where(censored, 1.0, length), met | (side * miss < 0)
+        log_weight, jacobian = jnp.where(met, log_weight + term, -jnp.inf), jacobian * length
+        innovation = innovation + direction * move
         done.append(direction)
     return innovation, log_weight, jacobian
 
 
 def _snapped(x: Array, exact: Constraints) -> Array:
     """Remove the rounding, which could put a state that was observed at zero below it."""
-    for row, value, active in zip(*map(jnp.unstack, exact), strict=True):
+    for row, value, active in exact.rows():
         x += row * jnp.where(active, (value - row @ x) / jnp.where(active, row @ row, 1.0), 0.0)
     return x
 
@@ -205,24 +234,29 @@ def guided_path(
     start: Float[Array, " d"],
     innovations: Float[Array, "steps k"],
     exact: Constraints | None = None,
+    *,
+    scheme: Scheme = EULER,
 ) -> tuple[Float[Array, "steps d"], Float[Array, " steps"]]:
     """The state after each step, and each step's log weight.
 
     Over N(0, I) innovations, the product of the weights and of the true densities of the noisy
-    observations averages to the Euler model's likelihood. A path that leaves the region where the
+    observations averages to the scheme's likelihood. A path that leaves the region where the
     model is defined has weights that are not finite.
     """
 
     def advance(x: Array, inputs: tuple) -> tuple[Array, tuple]:
         step, ahead, innovation, constraints = inputs
-        mean, root = _euler(sde, step, x)
+        mean, root = scheme.step(sde, step.forcing, step.time, x, step.dt)
         factor, pull = _tilt(ahead, root, mean - step.after)
         log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()
         if constraints is not None:
             innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
             log_weight, jacobian = log_weight + term, jacobian * length
         noise = linalg.solve_transposed(factor, pull + innovation)
-        inside = step.forcing.drive(sde).in_domain(step.time, step.forcing.jump(x))
+        jumped = scheme.region.state(sde, scheme.jump(sde, step.forcing, x))
+        inside = step.forcing.drive(sde).in_domain(step.time, jumped)
+        if step.forcing.keep is not None or step.forcing.bolus is not None:
+            inside &= scheme.is_defined(sde, step.forcing, step.time, x)
         x = mean + root @ noise
         x = x if constraints is None else _snapped(x, constraints)
         # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.
@@ -232,10 +266,10 @@ def guided_path(
     end, (path, log_weights, jacobians) = _scan(
         advance, start, (steps, guide.evidence, innovations), exact, recompute=True
     )
-    return path, log_weights - jnp.log(jacobians) + _end_check(sde, steps, end)
+    return path, log_weights - jnp.log(jacobians) + _end_check(scheme, sde, steps, end)
 
 
-def _end_check(sde: SDE, steps: Steps, end: Array) -> Float[Array, " steps"]:
+def _end_check(scheme: Scheme, sde: SDE, steps: Steps, end: Array) -> Float[Array, " steps"]:
     last = jax.tree.map(lambda part: part[-1], steps)
-    defined = unrolled(is_defined)(last.forcing.drive(sde), last.time + last.dt, end)
+    defined = unrolled(scheme.is_defined)(sde, last.forcing, last.time + last.dt, end)
     return jnp.where(defined | (jnp.arange(len(steps.dt)) < len(steps.dt) - 1), 0.0, -jnp.inf)

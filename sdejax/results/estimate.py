@@ -47,7 +47,7 @@ class Estimate(Predictive):
         check_level(level)
         if self._profile is None:
             raise ValueError(
-                "Profiles need the live result of `sj.estimate` with the method 'laplace' or 'lna'."
+                "Profiles need the live result of `sj.estimate` by a method other than EM."
             )
         return self._profile(
             [parameters] if isinstance(parameters, str) else parameters and list(parameters), level
@@ -75,7 +75,7 @@ class Estimate(Predictive):
 
     @property
     def log_likelihood_error(self) -> float:
-        """Its Monte Carlo standard error, which is zero for "laplace" and "lna"."""
+        """Its Monte Carlo standard error, which is zero unless it was importance-sampled."""
         return self._details["log_likelihood_error"]
 
     @property
@@ -92,7 +92,7 @@ class Estimate(Predictive):
     def check(self) -> dict[str, float]:
         """The `log_likelihood` by importance sampling, its `error`, and the least `ess` of a unit.
 
-        For "laplace" and "lna", `shift` is a lower bound on the standard errors between its maximum
+        But for EM, `shift` is a lower bound on the standard errors between its maximum
         and the estimates.
         """
         return self._details["check"]

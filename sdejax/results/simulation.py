@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.random import general_key, key_from, normal, seeds
+from .._numerics.random import general_key, key_from, seeds
 from .._numerics.runtime import as_working, call, map_arrays, vmap, working_precision
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
@@ -21,12 +21,14 @@ from ..data.grid import Grid, fine_grid
 from ..data.rows import Layout, Rows, read_rows
 from ..data.segments import Blocks, Segments, covariates, segments
 from ..data.tables import load_table
-from ..likelihoods.resolution import examine, prepared
+from ..likelihoods.problem import build_problem
+from ..likelihoods.resolution import examine, prepared, walk_of
 from ..likelihoods.structure import Structure
 from ..model.model import Model
 from ..model.unit import Covariates, Site, Unit, resolve
-from ..paths.euler import euler_path
-from ..paths.interpolation import conditioned_path
+from ..paths.schemes import EULER
+from .jumps import check_jumped, check_jumps
+from .stepping import Stepper, stepper_for
 
 _BATCH_STEPS = 200_000
 
@@ -34,6 +36,7 @@ _BATCH_STEPS = 200_000
 def _one_draw(
     model: Model,
     structure: Structure,
+    stepper: Stepper,
     own: Covariates,
     blocks: Blocks,
     grids: tuple[Grid, ...],
@@ -72,16 +75,11 @@ def _one_draw(
 
     def lane(key: PRNGKeyArray, segment: Segments, grid: Grid) -> Array:
         unit = unit_at(segment.unit)
-        start = unit.start
         if anchors is None:
-            noise = normal(key, (len(grid.dt), structure.noises))
-            return grid.at_ends(
-                euler_path(unit.sde, start, grid.time, grid.dt, noise, grid.forcing)
-            )
-        start = jnp.where(segment.opens, start, anchors[segment.nodes[0] - 1])
-        end = anchors[segment.nodes[-1]]
-        return grid.at_ends(
-            conditioned_path(key, unit.sde, start, end, grid.time, grid.dt, grid.forcing)
+            return stepper.free(key, unit.sde, unit.start, segment.intervals, grid)
+        start = jnp.where(segment.opens, unit.start, anchors[segment.nodes[0] - 1])
+        return stepper.anchored(
+            key, unit.sde, start, anchors[segment.nodes[-1]], segment.intervals, grid
         )
 
     rows = [
@@ -117,20 +115,30 @@ def simulate_rows(
     seed: int,
     values: Mapping[str, np.ndarray],
     anchors: np.ndarray | None = None,
+    jumps: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
     """States and observations at some nodes, and the parameters, with a leading axis of draws."""
     known = np.full(dataset.known.shape, np.nan) if anchors is None else anchors[0]
+    problem = build_problem(walk_of(model), dataset, structure)
+    if jumps:
+        stepper = Stepper(EULER, 0, jumps=True)
+    else:
+        stepper, dataset = stepper_for(problem, dataset, ~np.isnan(known).any(1))
     blocks = segments(dataclasses.replace(dataset, known=known), skip_known=True)
     grids = tuple(fine_grid(block.intervals, 0) for block in blocks.blocks)
     levels = None if dataset.forcing.level is None else dataset.forcing.level[nodes]
     shared = (covariates(dataset), blocks, grids, (dataset.unit[nodes], levels, nodes))
-    work = sum(grid.dt.size for grid in grids) * (1 if anchors is None else 16) + len(nodes)
+    work = sum(grid.dt.size for grid in grids) * (16 if stepper.has_closed_ends else 1) + len(nodes)
     batch = max(
         n for n in range(1, draws + 1) if draws % n == 0 and (n == 1 or n * work <= _BATCH_STEPS)
     )
     arrays = as_working((dict(values), anchors))
     return call(
-        _all_draws, (model, structure, *as_working(shared)), batch, seeds(seed, 0, draws), *arrays
+        _all_draws,
+        (model, structure, stepper, *as_working(shared)),
+        batch,
+        seeds(seed, 0, draws),
+        *arrays,
     )
 
 
@@ -183,17 +191,17 @@ def simulate(
     units: int | None = None,
     parameters: Mapping[str, Any] | None = None,
     draws: int | None = None,
-    substeps: int = 10,
+    substeps: int | None = None,
     max_step: float | None = None,
     time_unit: str | None = None,
     precision: str | None = None,
     seed: int = 0,
+    jumps: bool = False,
 ) -> pd.DataFrame:
     """Simulate a table that `fit` can read, with each latent state as `"<state>.latent"`.
 
     Whatever has a prior is drawn from it, so this is also the prior predictive. The values used are
-    in the result's `attrs["parameters"]`. A step that would leave the region where the model is
-    defined stops where a state reaches zero.
+    in the result's `attrs["parameters"]`.
 
     Args:
         model: The model.
@@ -203,21 +211,27 @@ def simulate(
         units: How many units to simulate at the given times.
         parameters: Values for some of the parameters, by their names in a posterior.
         draws: How many independent tables to simulate. If given, a column `draw` numbers them.
-        substeps: Euler steps in each interval.
-        max_step: If given, each interval gets the fewest steps that are no longer than this.
+        substeps: Euler steps in each interval. With neither this nor `max_step`, the table is
+            drawn from the SDE itself.
+        max_step: If given, each interval gets the fewest Euler steps no longer than this.
         time_unit: For times that are dates.
         precision: "float32" or "float64".
         seed: The same seed gives the same table.
+        jumps: For `Reactions`, draw the exact process of whole individuals, and not its diffusion.
     """
     for name, count in (("units", units), ("draws", draws)):
         if count is not None and (not isinstance(count, int | np.integer) or count < 1):
             raise ValueError(f"`{name}` must be a whole number, 1 or more, not {count!r}.")
     layout = Layout(time, unit or ("unit" if units else None), time_unit, substeps, max_step)
+    if jumps and not layout.is_automatic:
+        raise ValueError("The jump process has no time step. Leave out `substeps` and `max_step`.")
     design = as_design(times, layout, np.arange(units) if units else None)
     with working_precision(precision):
         rows = read_rows(model, design, layout, observed=False)
         dataset, nodes = design_dataset(model, rows)
         check_initial(model, dataset)
+        if jumps:
+            check_jumps(model, dataset)
         model = prepared(model)
         structure, count = examine(model, dataset), draws or 1
         given = structure.named_values(parameters, len(dataset.labels), "parameters")
@@ -226,12 +240,14 @@ def simulate(
         }
         try:
             states, observed, drawn = simulate_rows(
-                model, structure, dataset, nodes, count, seed, values
+                model, structure, dataset, nodes, count, seed, values, jumps=jumps
             )
         except NotImplementedError as error:
             raise ValueError(
                 "A prior cannot be sampled. Give its value in `parameters=`."
             ) from error
+    if jumps:
+        check_jumped(model, dataset, nodes, states)
     if not np.isfinite(observed).all():
         _, row, column = np.argwhere(~np.isfinite(observed))[0]
         raise ValueError(

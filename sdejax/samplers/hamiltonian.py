@@ -104,9 +104,10 @@ def first_tuning(mode: Mode) -> dict[str, Any]:
 def first_states(
     batch: Batch, sampler: Hamiltonian, mode: Mode, chains: int, innovations: int, kept: Any
 ) -> Start:
-    """Chains start at draws from the normal approximation. `kept` has one chain's shapes."""
+    """Chains start wider than the normal approximation. `kept` has one chain's shapes."""
     leading = (len(batch), chains)
     position = batch.generator(1).normal(size=(*leading, sampler.whitening.size + innovations))
+    position[..., : mode.root.shape[-1]] *= 2
     point = Point(*(part[0] for part in mode.point))
     aux = jax.tree.map(lambda part: np.zeros(leading + part.shape), (point, kept))
     states = split_hmc.SplitHMCState(position, np.full(leading, _UNKNOWN), 0 * position, aux)

@@ -1,4 +1,4 @@
-"""The default method: Hamiltonian Monte Carlo on parameters and guided innovations together."""
+"""The general method: Hamiltonian Monte Carlo on parameters and guided innovations together."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -38,25 +38,25 @@ class GuidedSampler(hamiltonian.Hamiltonian):
         return kept
 
 
-def guided_sampler(batch: Batch) -> tuple[GuidedSampler, Mode]:
-    likelihood = batch.guided()
-    mode = find_mode(batch, likelihood)
+def guided_sampler(batch: Batch, mode: Mode) -> GuidedSampler:
+    likelihood: Any = mode.search.approximation
     lanes = len(batch) * sum(shape[0] for shape in likelihood.innovation_shapes)
-    return GuidedSampler(
-        likelihood=likelihood,
-        reference=mode.reference,
-        lanes=lanes,
-        **hamiltonian.first_tuning(mode),
-    ), mode
+    tuning = hamiltonian.first_tuning(mode)
+    return GuidedSampler(likelihood=likelihood, reference=mode.reference, lanes=lanes, **tuning)
 
 
 class HMC(Method):
-    """Exact for the Euler model, with any observation law and noise of any rank."""
+    """Exact for its grid, which by default is refined until it stands for the SDE.
+
+    It takes any observation law and noise of any rank."""
 
     name = "hmc"
 
     def start(self, batch: Batch, chains: int) -> Start:
-        sampler, mode = guided_sampler(batch)
+        return self.start_at(batch, chains, find_mode(batch, batch.guided()))
+
+    def start_at(self, batch: Batch, chains: int, mode: Mode) -> Start:
+        sampler = guided_sampler(batch, mode)
         states = np.zeros(batch.datasets[0].known.shape)
         return hamiltonian.first_states(
             batch, sampler, mode, chains, sampler.likelihood.innovation_count, states

@@ -3,39 +3,24 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from .._numerics.ode import Solver
 from .._numerics.runtime import call, is_double, vmap
 from ..kernels.split_hmc import SplitHMCState
 from ..likelihoods.batch import Batch
 from ..likelihoods.lna import LNALikelihood
-from ..likelihoods.problem import Point, Problem
+from ..likelihoods.problem import Point
 from ..model.sde import SDE
 from ..sampling.method import Method, Stage, Start
 from ..search.mode import Mode, find_mode, refine_mode
 from . import hamiltonian
+from .marginal import MarginalSampler, marginal_start
 
 
-class LNASampler(hamiltonian.Hamiltonian):
-    likelihood: LNALikelihood
-    keeps_states: bool = eqx.field(static=True)
-
-    @property
-    def problem(self) -> Problem:
-        return self.likelihood.problem
-
-    def log_likelihood(self, point: Point, innovations: Float[Array, " 0"]) -> tuple[Scalar, None]:
-        return self.likelihood.log_likelihood(point).sum(), None
-
-    def states(self, key: PRNGKeyArray, point: Point, kept: None) -> Any:
-        return self.likelihood.sample_states(key, point) if self.keeps_states else None
-
-
-class NUTSSampler(LNASampler):
+class NUTSSampler(MarginalSampler):
     """The same state and warm-up, moved by blackjax's NUTS."""
 
     def step(self, key: PRNGKeyArray, state: SplitHMCState) -> tuple[Any, dict[str, Scalar]]:
@@ -115,15 +100,6 @@ def checked_likelihood(
     return lna_likelihood(batch, Solver(stiff=True), restart)
 
 
-def _start(
-    kind: type[LNASampler], batch: Batch, likelihood: LNALikelihood, mode: Mode, chains: int
-) -> Start:
-    sampler = kind(
-        likelihood=likelihood, keeps_states=batch.keep_states, **hamiltonian.first_tuning(mode)
-    )
-    return hamiltonian.first_states(batch, sampler, mode, chains, 0, None)
-
-
 class LNA(Method):
     """NUTS on the likelihood of the linear noise approximation.
 
@@ -148,7 +124,7 @@ class LNA(Method):
 
     def start(self, batch: Batch, chains: int) -> Start:
         mode = find_mode(batch, batch.guided())
-        return _start(
+        return marginal_start(
             NUTSSampler,
             batch,
             checked_likelihood(batch, mode, self.solver, self.restart),
@@ -180,7 +156,9 @@ class LNAA(Method):
 
     def start(self, batch: Batch, chains: int) -> Start:
         likelihood = lna_likelihood(batch, None, False, self.on_log_scale)
-        return _start(LNASampler, batch, likelihood, find_mode(batch, likelihood), chains)
+        return marginal_start(
+            MarginalSampler, batch, likelihood, find_mode(batch, likelihood), chains
+        )
 
     def warm_up(self) -> Sequence[Stage]:
         return hamiltonian.warm_up(worth=0.15, lengths=(4, 12))

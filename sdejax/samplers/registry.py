@@ -5,20 +5,24 @@ from .augmented import ACPMMH, Innovation
 from .gibbs import Gibbs
 from .hmc import HMC
 from .lna import LNA, LNAA, LNAM, RRTR
+from .marginal import Kalman, Mesh
 from .particle import CPMMH, PMMH
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (HMC, LNA, PMMH, CPMMH, ACPMMH, Innovation, Gibbs, LNAA, LNAM, RRTR)
+    for method in (HMC, Kalman, Mesh, LNA, PMMH, CPMMH, ACPMMH, Innovation, Gibbs, LNAA, LNAM, RRTR)
 }
 
 
-def method_named(method: str | Method) -> Method:
+def method_named(method: str | Method) -> Method | None:
+    """None for "auto"."""
+    if isinstance(method, str) and method.lower() == "auto":
+        return None
     if isinstance(method, Method):
         return method
     if not isinstance(method, str) or method.lower() not in METHODS:
         raise ValueError(
-            f"Unknown method {method!r}. Choose from {list(METHODS)}, or pass an instance of a "
-            "class in `sj.methods`."
+            f"Unknown method {method!r}. Choose from {['auto', *METHODS]}, or pass an "
+            "instance of a class in `sj.methods`."
         )
     return METHODS[method.lower()]()

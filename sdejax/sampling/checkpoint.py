@@ -1,5 +1,6 @@
 """A run on disk: named arrays and a JSON header in one archive, with no code in it."""
 
+import copy
 import dataclasses
 import json
 import os
@@ -13,13 +14,15 @@ import jax
 import numpy as np
 
 from .._numerics.runtime import float_type
+from ..data.rows import Layout
 from ..likelihoods.batch import Batch
 from ..results.result import writable, write_atomically
 from .driver import Run
 from .identity import Identity, digest
 from .method import Method
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_OLD_SUBSTEPS = 10
 
 
 def _leaves(run: Run) -> list[tuple[str, Any]]:
@@ -27,31 +30,53 @@ def _leaves(run: Run) -> list[tuple[str, Any]]:
     return [(jax.tree_util.keystr(path, simple=True, separator="."), leaf) for path, leaf in leaves]
 
 
+def _is_kept(name: str, leaf: Any) -> bool:
+    return eqx.is_array(leaf) and ".problem." not in name
+
+
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike, method: Method, batch: Batch, chains: int):
-        """Refuses a file that is damaged or belongs to another fit, before any work is done."""
-        self.path, self._due, dataset = writable(path), 0.0, batch.datasets[0]
-        layout = dataset.layout
+    def __init__(self, path: str | os.PathLike):
+        """Refuses a file that is damaged."""
+        self.path, self._due = writable(path), 0.0
+        self._stored = self._read() if self.path.exists() else None
+        self._header: dict[str, Any] = self._stored[0] if self._stored else {}
+        # A run that began under format version 1 keeps that version's defaults.
+        self.is_inherited = self._header.get("is_inherited", bool(self._stored))
+        self.plan: dict[str, Any] | None = self._header.get("plan")
+
+    def as_begun(self, model: Any) -> Any:
+        model = copy.copy(model)
+        object.__setattr__(model, "boundary", "kill")
+        return model
+
+    def begun_layout(self, layout: Layout) -> Layout:
+        return layout._replace(substeps=_OLD_SUBSTEPS) if layout.is_automatic else layout
+
+    def claim(self, method: Method | None, batch: Batch, chains: int) -> None:
+        """Refuses a file that belongs to another fit, before any work is done."""
+        layout = batch.datasets[0].layout
+        substeps = None if layout.is_automatic else int(layout.substeps or _OLD_SUBSTEPS)
         self._identity = {
-            "method": [method.name, digest(eqx.filter(method, eqx.is_array_like))],
-            "time step": [layout.substeps and int(layout.substeps), layout.max_step],
+            "method": [
+                method.name if method else "auto",
+                digest(eqx.filter(method, eqx.is_array_like)),
+            ],
+            "time step": [substeps, layout.max_step],
+            "boundary law": batch.outline.boundary,
             "number of chains": int(chains),
             "seed": int(batch.seed),
             "precision": float_type().name,
         }
-        self._stored = self._read() if self.path.exists() else None
         self._subject = Identity(batch)
-        if self._stored is not None:
-            header, arrays = self._stored
-            other = self._subject.differences(header["identity"], arrays) + [
-                key for key, value in self._identity.items() if header["identity"][key] != value
-            ]
-            if other:
-                raise ValueError(
-                    f"The checkpoint {str(self.path)!r} is from a fit with another "
-                    f"{' and '.join(other)}. Name a new file, or delete it to start "
-                    "again."
-                )
+        if self._stored is None:
+            return
+        stored = {"boundary law": "kill"} | self._header["identity"]
+        other = self._subject.differences(stored, self._stored[1])
+        if other := other + [key for key, value in self._identity.items() if stored[key] != value]:
+            raise ValueError(
+                f"The checkpoint {str(self.path)!r} is from a fit with another "
+                f"{' and '.join(other)}. Name a new file, or delete it to start again."
+            )
 
     def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
@@ -83,13 +108,6 @@ class Checkpoint:
         if self._stored is None:
             return run
         (header, arrays), self._stored = self._stored, None
-        structure = jax.tree.structure({"sampler": run.chains.sampler, "states": run.chains.states})
-        parts = jax.tree.unflatten(
-            structure, [arrays.get(name, leaf) for name, leaf in _leaves(run)]
-        )
-        chains = dataclasses.replace(
-            run.chains, **parts, iteration=header["iteration"], thin=header["thin"]
-        )
         chunk = {
             group: {
                 name.split(":", 1)[1]: value
@@ -100,8 +118,31 @@ class Checkpoint:
         }
         timings = {name: seconds + header["timings"][name] for name, seconds in run.timings.items()}
         chunks = (chunk,) if chunk["statistics"] else ()
+        run = dataclasses.replace(run, timings=timings, chunks=chunks)
+        leaves = _leaves(run)
+        kept = {name: leaf for name, leaf in leaves if _is_kept(name, leaf)}
+        if any(
+            name not in arrays or arrays[name].shape != leaf.shape for name, leaf in kept.items()
+        ):
+            # This sampler cannot take over that state. The draws stay, and it warms up again.
+            chains = dataclasses.replace(run.chains, iteration=header["iteration"])
+            return dataclasses.replace(run, chains=chains)
+        structure = jax.tree.structure({"sampler": run.chains.sampler, "states": run.chains.states})
+        parts = jax.tree.unflatten(
+            structure, [arrays[name] if name in kept else leaf for name, leaf in leaves]
+        )
+        chains = dataclasses.replace(
+            run.chains, **parts, iteration=header["iteration"], thin=header["thin"]
+        )
+        errors = header.get("grid_error")
         return dataclasses.replace(
-            run, chains=chains, timings=timings, stage=header["stage"], chunks=chunks
+            run,
+            chains=chains,
+            stage=header["stage"],
+            grid_error=None
+            if errors is None
+            else {name: np.array(own) for name, own in errors.items()},
+            touches=header.get("touches", ()),
         )
 
     def save(self, run: Run, *, force: bool = False) -> None:
@@ -112,15 +153,18 @@ class Checkpoint:
         header = {
             "format_version": FORMAT_VERSION,
             "identity": self._identity | self._subject.names,
+            "is_inherited": self.is_inherited,
+            "plan": run.plan,
+            "grid_error": run.grid_error
+            and {name: own.tolist() for name, own in run.grid_error.items()},
+            "touches": run.touches,
             "stage": run.stage,
             "iteration": run.chains.iteration,
             "thin": run.chains.thin,
             "timings": run.timings,
         }
         arrays: dict[str, Any] = self._subject.arrays | {
-            name: leaf
-            for name, leaf in _leaves(run)
-            if eqx.is_array(leaf) and ".problem." not in name
+            name: leaf for name, leaf in _leaves(run) if _is_kept(name, leaf)
         }
         for group, variables in run.collected().items() if run.chunks else ():
             arrays |= {f"{group}:{name}": value for name, value in variables.items()}

@@ -1,13 +1,12 @@
-"""The one driver: warm-up in stages, draws in chunks, a progress bar and checkpoints."""
+"""The one driver: warm-up in stages, and draws in chunks."""
 
 import copy
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from tqdm.auto import tqdm
 
 from .._numerics.random import seeds
 from .._numerics.runtime import timed
@@ -33,6 +32,10 @@ class Run:
     timings: dict[str, float]
     stage: int = 0
     chunks: tuple[dict[str, dict[str, np.ndarray]], ...] = ()
+    plan: dict[str, Any] | None = None  # what a checkpoint needs to lay out the same grid
+    reason: str = ""  # for the method and its grid
+    grid_error: dict[str, np.ndarray] | None = None  # by series; None until it is checked
+    touches: Sequence[str | None] = ()  # by series, as in `Findings`
 
     @property
     def draws(self) -> int:
@@ -52,7 +55,15 @@ class Run:
         ]
         means = {name: float(values.mean()) for name, values in own["statistics"].items()}
         return Findings(
-            self.method.name, structure, self.mode, series, mixing.joined(parts), statistics=means
+            self.method.name,
+            structure,
+            self.mode,
+            series,
+            mixing.joined(parts),
+            statistics=means,
+            grid_error={name: float(own[series]) for name, own in (self.grid_error or {}).items()},
+            is_automatic=self.batch.is_automatic,
+            touches=self.touches[series] if self.touches else None,
         )
 
     def fault(self, series: int) -> str | None:
@@ -66,14 +77,24 @@ class Run:
         return (
             f"At the start, every path or particle that {self.method.name!r} proposed has density "
             f"zero by {self.batch.datasets[series].place(node)}. Check that row, raise "
-            "`substeps`, choose the construct 'rb', or use `method='hmc'`."
+            "`substeps`, choose the construct 'rb', or use `method='auto'`."
         )
 
 
-def begin(method: Method, batch: Batch, chains: int, first_series: int = 0) -> Run:
-    timings = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
+def begin(
+    method: Method,
+    batch: Batch,
+    chains: int,
+    first_series: int = 0,
+    mode: Mode | None = None,
+    timings: dict[str, float] | None = None,
+) -> Run:
+    timings = {"compile": 0.0, "warmup": 0.0, "sampling": 0.0} | (timings or {})
     with timed(timings, "warmup"):
-        sampler, states, mode, faults = method.start(batch, chains)
+        start = (
+            method.start(batch, chains) if mode is None else method.start_at(batch, chains, mode)
+        )
+    sampler, states, mode, faults = start
     keys = np.stack([seeds(batch.seed, 2 + first_series + i, chains) for i in range(len(batch))])
     return Run(
         method,
@@ -126,8 +147,3 @@ def _kept(record: Record, states: dict[str, int]) -> dict[str, dict[str, np.ndar
     paths = {name: record.draw.states[..., index] for name, index in states.items()}
     public = {name: value for name, value in record.statistics.items() if not name.startswith("_")}
     return jax.tree.map(np.array, {"values": record.values, "states": paths, "statistics": public})
-
-
-def progress_bar(show: bool, total: int | None, description: str, unit: str) -> Any:
-    hidden = not show or jax.process_index() > 0
-    return tqdm(total=total, desc=description, unit=unit, disable=hidden, leave=False)

@@ -34,6 +34,10 @@ class Method(eqx.Module):
     @abc.abstractmethod
     def start(self, batch: Batch, chains: int) -> Start: ...
 
+    def start_at(self, batch: Batch, chains: int, mode: Mode) -> Start:
+        """Given the mode that planning found, which a method is free to ignore."""
+        return self.start(batch, chains)
+
     @abc.abstractmethod
     def warm_up(self) -> Sequence[Stage]:
         """Stages that run the chains and tune them. A checkpoint may fall between any two."""

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from .._numerics.devices import spread
 from .._numerics.runtime import as_working, vmap
 from ..likelihoods.batch import Batch
-from ..likelihoods.guided import GuidedLikelihood
+from ..likelihoods.guided import GuidedLikelihood, interpolate, places
 from ..likelihoods.problem import Point
 from ..likelihoods.whitening import EffectsGuide
 from . import newton
@@ -34,6 +34,7 @@ class Mode(NamedTuple):
     root: np.ndarray  # of the common parameters' covariance
     guide: EffectsGuide
     effects_root: np.ndarray  # of each unit's covariance, given the common parameters
+    follow: np.ndarray  # the slope of each unit's effects in the common parameters
     rival: np.ndarray  # the common parameters at another mode of like mass, or NaN
     strained: np.ndarray  # if the priors all but rule the mode out, the coordinate at fault; or -1
     faults: dict[int, str]  # the series that have no start
@@ -176,6 +177,47 @@ def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = 
     return refined._replace(faults=mode.faults, rival=mode.rival, strained=mode.strained)
 
 
+def on_grid(mode: Mode, old: Batch, new: Batch, likelihood: GuidedLikelihood) -> Mode:
+    """The same mode for the `likelihood` of `new`, whose grid is another."""
+    before: Any = mode.search.approximation
+
+    def located(batch: Batch, guided: GuidedLikelihood, series: int) -> list[np.ndarray]:
+        return [
+            places(batch.datasets[series], block.nodes[series], grid.dt[series])
+            for block, grid in zip(guided.segments.blocks, guided.grids, strict=True)
+        ]
+
+    paths = []
+    for series in range(len(new)):
+        given = np.concatenate([part.ravel() for part in located(old, before, series)])
+        values = np.concatenate([np.concatenate(path[series]) for path in mode.reference])
+        order = np.argsort(given, kind="stable")
+        paths.append(
+            [
+                interpolate(at, given[order], values[order])
+                for at in located(new, likelihood, series)
+            ]
+        )
+    reference = as_working(tuple(map(np.stack, zip(*paths, strict=True))))
+    search = ascent_from(mode, likelihood)
+    search.reference = tuple(path[:, None] for path in reference)
+    return mode._replace(reference=reference, search=search, best=0 * mode.best)
+
+
+def states_at(mode: Mode, batch: Batch) -> np.ndarray:
+    """The reference path of a guided search, by series and node."""
+    likelihood: Any = mode.search.approximation
+    states = likelihood.at_nodes(mode.reference)
+    logged = list(likelihood.scheme.region.logged)
+    for series, data in enumerate(batch.datasets):
+        for block, path in zip(likelihood.segments.blocks, mode.reference, strict=True):
+            opens = block.opens[series]
+            starts = np.array(path[series, opens, 0])
+            starts[:, logged] = np.exp(starts[:, logged])
+            states[series, data.first[block.unit[series, opens]]] = starts
+    return states
+
+
 def smoothed_states(
     mode: Mode, likelihood: GuidedLikelihood, unit: np.ndarray
 ) -> tuple[np.ndarray, Point]:
@@ -219,10 +261,11 @@ def summarise(search: Ascent, summit: Summit) -> Mode:
     rivals = (distance > 50) & stationary & (mass > pick(mass, best)[:, None] - 4)
     rival = where(rivals.any(1), pick(search.point.common, rivals.argmax(1)), np.nan * away[:, 0])
 
+    follow = -within @ newton.transposed(within) @ curvature.cross
     guide = EffectsGuide(
         search.point, search.information, here.score, -curvature.cross - score_slope
     )
-    parts = (search.point, search.reference, root, guide, within)
+    parts = (search.point, search.reference, root, guide, within, follow)
     return Mode._make(
         (*as_working(pick(parts, best)), rival, np.full(len(best), -1), {}, search, best)
     )

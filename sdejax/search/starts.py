@@ -12,12 +12,12 @@ from jaxtyping import Array, Float
 from .._numerics.runtime import call, map_arrays, vmap
 from ..likelihoods import priors
 from ..likelihoods.batch import Batch
-from ..likelihoods.guided import GuidedLikelihood, Lane, Reference
+from ..likelihoods.guided import GuidedLikelihood, Reference
+from ..likelihoods.lane import Lane
 from ..likelihoods.problem import Point, Problem
 from ..model.forcing import with_inputs
 from ..model.sde import is_defined
 from ..model.unit import Covariates, Site
-from ..paths.guided import guided_path
 
 
 def start_point(
@@ -65,12 +65,10 @@ def _terms(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> 
     problem = likelihood.problem
 
     def along(lane: Lane) -> tuple[Array, Array]:
-        still = jnp.zeros((len(lane.grid.dt), problem.structure.noises))
-        path, weights = guided_path(
-            lane.unit.sde, lane.steps, lane.guide(), lane.start, still, lane.exact
-        )
+        still = jnp.zeros((len(lane.grid.dt), likelihood.innovation_shapes[0][-1]))
+        path, weights = lane.path(lane.guide(), still)
         path = jnp.where(jnp.isfinite(path), path, lane.steps.after)
-        densities = jax.vmap(lane.unit.log_densities)(lane.grid.at_ends(path), lane.observed)
+        densities = jax.vmap(lane.unit.log_densities)(lane.states(path), lane.observed)
         return densities, lane.grid.at_ends(jnp.cumsum(weights))
 
     def opening(resolved: Any, row: Any, t0: Array) -> tuple[Array, Array]:

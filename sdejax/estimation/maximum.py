@@ -1,0 +1,246 @@
+"""From a plan to the maximum of the likelihood, on a surface whose maximum is consistent.
+
+Laplace's method in the innovations is not when the noise depends on the state, however fine the
+grid. So then, and wherever a check finds it wanting, the surface is the importance-sampled
+likelihood, with the same random numbers at every point.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.progress import announce
+from .._numerics.runtime import as_working, call, map_arrays
+from ..checks.grid import Errors
+from ..likelihoods.batch import Batch
+from ..likelihoods.guided import GuidedLikelihood
+from ..likelihoods.marginal import (
+    FilteredPaths,
+    GuidedPaths,
+    LampertiPaths,
+    LaplaceLikelihood,
+    Paths,
+)
+from ..likelihoods.problem import Point, Problem
+from ..samplers import blocked, planning
+from ..samplers.lna import checked_likelihood
+from ..samplers.planning import Plan
+from ..search import newton
+from ..search.mode import Mode, find_mode, refine_mode
+from .em import expectation_maximisation
+from .importance import Integral, integrate
+from .optimum import Optimum
+from .surface import Surface, Units
+
+BY_EM = ("em", "saem")
+_BUDGET = 2e7  # steps of path for the estimate that is reported
+_SURFACE_BUDGET = 1e6  # and for each point of a surface
+_LEAST_ESS = 5
+
+
+class Maximum(NamedTuple):
+    plan: Plan
+    optimum: Optimum
+    covariance: np.ndarray
+    faults: np.ndarray
+    trace: list[np.ndarray]
+    converged: bool
+    statistics: dict[str, float]
+    units: Units
+    sampled: Integral
+    check: dict[str, float]
+    log_likelihood: float
+    error: float
+    is_sampled: bool  # whether the surface was
+    grid_error: Errors
+
+
+def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
+    position, root = np.asarray(mode.point.common[0], float), np.asarray(mode.root[0], float)
+    bounded = batch.structure.bounded(False)
+    # Where the likelihood is flat, differences must still be taken near by.
+    widest = np.where(
+        bounded, 1.0, 100 * np.maximum(np.abs(position), mode.search.spread.common[0, 0])
+    )
+    return Optimum(
+        surface,
+        position,
+        newton.positive_inverse(root @ root.T, 1e-150) + np.diag(widest**-2.0),
+        bounded,
+    )
+
+
+def _first_iterate(batch: Batch, problem: Problem, mode: Mode) -> np.ndarray:
+    """The mode of the linearised model, but for what `init` gives."""
+    given = {
+        slot.name: batch.init[slot.name]
+        for slot in batch.structure.slots
+        if slot.name in batch.init and not slot.per_unit
+    }
+    own = map_arrays(lambda part: part[0], (problem, mode.point))
+    return np.asarray(
+        call(Problem.with_values, *own, given).common if given else own[1].common, float
+    )
+
+
+def _shift(optimum: Optimum, covariance: np.ndarray, integral: Any) -> float:
+    """By how many standard errors the sampled likelihood's maximum plainly lies elsewhere.
+
+    Both ends of each axis use the same random numbers, so most of the Monte Carlo error cancels.
+    """
+    size = newton.sizes(covariance)
+    values, vectors = np.linalg.eigh(covariance / size)
+    axes = (np.sqrt(newton.diagonal(size))[:, None] * vectors * np.sqrt(np.abs(values))).T[
+        values > 1e-12
+    ]
+    shifts = [0.0]
+    for axis in 0.5 * axes[:12]:
+        ends = [integral(optimum.position + sign * axis) for sign in (1, -1)]
+        slope = (ends[0].log_likelihood - ends[1].log_likelihood).sum()
+        slope -= optimum.function(optimum.position + axis) - optimum.function(
+            optimum.position - axis
+        )
+        shares = [
+            np.exp(end.draws.log_weight + end.draws.log_share - end.log_likelihood)
+            / np.exp(end.draws.log_share).sum(0)
+            for end in ends
+        ]
+        shifts.append(abs(slope) - 2 * np.sqrt(((shares[0] - shares[1]) ** 2).sum()))
+    return float(np.nanmax(shifts))
+
+
+def _paths(method: str, batch: Batch, mode: Mode, keeps_states: bool) -> Paths:
+    likelihood: Any = mode.search.approximation
+    dataset = batch.datasets[0]
+    if not likelihood.has_reference:
+        return FilteredPaths(likelihood, keeps_states)
+    if method in BY_EM and not np.isnan(dataset.known[dataset.steps > 0]).any():
+        return LampertiPaths(blocked.nodes_of(batch), batch.most_steps)
+    return GuidedPaths(likelihood, mode.reference)
+
+
+def _surface(method: str, batch: Batch, mode: Mode) -> Surface:
+    likelihood: Any = mode.search.approximation
+    if method == "lna":
+        return Surface(mode, checked_likelihood(batch, mode, None, True))
+    if likelihood.has_reference:
+        fields = dataclasses.fields(GuidedLikelihood)
+        likelihood = LaplaceLikelihood(*(getattr(likelihood, field.name) for field in fields))
+    return Surface(mode, likelihood)
+
+
+def _curvature(optimum: Optimum) -> tuple[np.ndarray, np.ndarray, float, bool]:
+    covariance, distance, is_maximum = optimum.covariance(np.ones(len(optimum.position), bool))
+    faults = optimum.faults(covariance)
+    if (faults != "").any():
+        covariance, distance, is_maximum = optimum.covariance(faults == "")
+    return covariance, faults, distance, is_maximum
+
+
+def maximum(method: str, plan: Plan, bar: Any) -> Maximum:
+    """On a grid that is refined until its bias is small beside the standard errors."""
+    while True:
+        found = _on_one_grid(method, plan, bar)
+        if (finer := planning.refined(found.plan, found.grid_error)) is None:
+            return found
+        plan = finer
+
+
+def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
+    batch = plan.batch
+    mode = plan.mode or find_mode(batch, batch.guided())
+    if mode.faults:
+        raise ValueError(mode.faults[0])
+    announce("maximising")
+    mode = refine_mode(mode, mode.search.approximation, with_prior=False)
+    surface, paths = _surface(method, batch, mode), _paths(method, batch, mode, False)
+    optimum = _optimum_near(batch, mode, surface)
+    everything, statistics, converged = np.ones(len(optimum.position), bool), {}, True
+    bar.update()
+
+    def integral(position: np.ndarray) -> Integral:
+        return integrate(paths, mode.guide, position, batch.seed, budget=_SURFACE_BUDGET)
+
+    def sampled_surface(position: np.ndarray) -> float:
+        return float(
+            np.nan_to_num(integral(position).log_likelihood.sum(), nan=-np.inf, neginf=-np.inf)
+        )
+
+    def climbed(optimum: Optimum) -> tuple[Optimum, list[np.ndarray]]:
+        position, _, trace = optimum.maximised(optimum.position, everything)
+        return dataclasses.replace(optimum, position=position), trace
+
+    may_sample = method != "lna" and (
+        not isinstance(paths, FilteredPaths) or mode.guide.score.size > 0
+    )
+    is_sampled = (
+        may_sample and not isinstance(paths, FilteredPaths) and not plan.traits.has_additive_noise
+    )
+    if is_sampled := is_sampled and integral(optimum.position).ess.min() >= _LEAST_ESS:
+        optimum = dataclasses.replace(optimum, function=sampled_surface)
+    if method in BY_EM:
+        first = _first_iterate(batch, mode.search.approximation.problem, mode)
+        position, trace, converged, statistics = expectation_maximisation(
+            batch, mode, first, method == "saem", bar
+        )
+        optimum = dataclasses.replace(optimum, position=position)
+    else:
+        optimum, trace = climbed(optimum)
+    if not np.isfinite(optimum.function(optimum.position)):
+        raise ValueError(
+            f"The likelihood under {method!r} is zero at the best start that was found. Pass start "
+            "values in `init=`, or use `sj.fit`."
+        )
+    covariance, faults, distance, is_maximum = _curvature(optimum)
+    shift = 0.0
+    if not is_sampled and (may_sample or method == "lna") and method not in BY_EM:
+        here = integral(optimum.position)
+        gap = abs(here.log_likelihood.sum() - surface(optimum.position)) + np.sqrt(
+            here.variance.sum()
+        )
+        shift = 0.0 if gap < 0.05 else _shift(optimum, covariance, integral)
+        if is_sampled := may_sample and shift > 0.15 and here.ess.min() >= _LEAST_ESS:
+            optimum, further = climbed(dataclasses.replace(optimum, function=sampled_surface))
+            covariance, faults, distance, is_maximum = _curvature(optimum)
+            trace, shift = trace + further[1:], 0.0
+    bar.update()
+
+    keeps_states = bool(np.isnan(batch.datasets[0].known).any())
+    sampled = integrate(
+        _paths(method, batch, mode, keeps_states),
+        mode.guide,
+        optimum.position,
+        batch.seed + is_sampled,
+        budget=_BUDGET,
+        keep_states=keeps_states,
+    )
+    value, error = float(sampled.log_likelihood.sum()), float(np.sqrt(sampled.variance.sum()))
+    check = {"log_likelihood": value, "error": error, "ess": float(sampled.ess.min())}
+    if method not in BY_EM:
+        check["shift"] = shift
+        value, error = (value, error) if is_sampled else (surface(optimum.position), 0.0)
+    units = surface.modes(optimum.position)
+    root = newton.spectral(covariance / newton.sizes(covariance), lambda v: np.sqrt(np.abs(v)))
+    there = mode._replace(
+        point=as_working(Point(optimum.position[None], units.effects[None])),
+        root=as_working((np.sqrt(newton.diagonal(covariance))[:, None] * root)[None]),
+    )
+    plan = dataclasses.replace(plan, mode=there)
+    converged = bool(converged and is_maximum and (method in BY_EM or distance < 0.1))
+    return Maximum(
+        plan,
+        optimum,
+        covariance,
+        faults,
+        trace,
+        converged,
+        statistics,
+        units,
+        sampled,
+        check,
+        value,
+        error,
+        bool(is_sampled),
+        planning.errors_at_mode(plan),
+    )

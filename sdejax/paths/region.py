@@ -1,0 +1,125 @@
+"""Where the states live, and the coordinates in which they are stepped.
+
+A path carries a coordinate that may lie past a bound. The coefficients are taken at the bound, and
+the bound is reported. So a state stays there if its drift and noise vanish, and leaves if its drift
+points inward. A state whose noise is proportional to itself is carried as its logarithm.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, ScalarLike
+
+from .._numerics import linalg
+from ..model.sde import SDE
+
+
+def declared_bounds(sde: SDE) -> dict[int, tuple[Any, Any]]:
+    """By position of the state, with infinity for no bound."""
+    declared = sde.state_bounds() or {}
+    for name, pair in declared.items():
+        if name not in sde.states or not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(
+                f"`state_bounds` gave {name!r}: {pair!r}. It must map some of the states "
+                f"{list(sde.states)} to `(lower, upper)`, with None for no bound."
+            )
+    return {
+        sde.states.index(name): (-np.inf if low is None else low, np.inf if high is None else high)
+        for name, (low, high) in declared.items()
+    }
+
+
+def _is_infinite(bound: Any) -> bool:
+    return isinstance(bound, float) and np.isinf(bound)
+
+
+@dataclasses.dataclass(frozen=True)
+class Region:
+    """It has no bounds and no logarithms by default."""
+
+    bounds: tuple[tuple[int, float, float], ...] = ()  # a state, its lower and its upper bound
+    logged: tuple[int, ...] = ()
+    moving: tuple[int, ...] = ()  # states whose declared bounds are parameters
+    proportional: tuple[int, ...] = ()  # states whose noise keeps them from ever reaching zero
+
+    def limits(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds that are the same whatever the parameters."""
+        lower, upper = np.full(dimension, -np.inf), np.full(dimension, np.inf)
+        for state, low, high in self.bounds:
+            if state not in self.moving:
+                lower[state], upper[state] = low, high
+        return lower, upper
+
+    def pairs(self, sde: SDE) -> dict[int, tuple[Any, Any]]:
+        fixed = {state: (low, high) for state, low, high in self.bounds}
+        return fixed | {state: declared_bounds(sde)[state] for state in self.moving}
+
+    def clip(self, sde: SDE, y: Float[Array, " d"], inside: bool = False) -> Float[Array, " d"]:
+        """With `inside`, just within the bounds, where the coefficients have derivatives."""
+        if not self.bounds:
+            return y
+        entries, margin = list(jnp.unstack(y)), inside * 16 * float(jnp.finfo(y.dtype).eps)
+        for state, pair in self.pairs(sde).items():
+            for bound, sign in zip(pair, (1, -1), strict=True):
+                if not _is_infinite(bound):
+                    bound = bound + sign * margin * (1e-3 + abs(bound))
+                    # A selection, unlike a maximum, passes on no NaN from a derivative there.
+                    past = entries[state] < bound if sign > 0 else entries[state] > bound
+                    entries[state] = jnp.where(past, bound, entries[state])
+        return jnp.stack(entries)
+
+    def _on_logged(self, function: Any, values: Any, other: Any = None) -> Any:
+        if not self.logged:
+            return values if other is None else other
+        rest = jnp.unstack(values if other is None else other)
+        return jnp.stack(
+            [
+                function(x) if i in self.logged else rest[i]
+                for i, x in enumerate(jnp.unstack(values))
+            ]
+        )
+
+    def coordinates(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self._on_logged(jnp.log, x)
+
+    def unlogged(self, y: Float[Array, " d"]) -> Float[Array, " d"]:
+        return self._on_logged(jnp.exp, y)
+
+    def state(self, sde: SDE, y: Float[Array, " d"]) -> Float[Array, " d"]:
+        """What is reported, and observed."""
+        return self.unlogged(self.clip(sde, y))
+
+    def stretch(self, y: Float[Array, " d"]) -> Float[Array, " d"]:
+        """The derivative of each state in its coordinate."""
+        return self._on_logged(jnp.exp, y, jnp.ones_like(y))
+
+    def charted(self, sde: SDE) -> SDE:
+        return _InLogarithms(sde, self) if self.logged else sde
+
+
+class _InLogarithms(SDE):
+    """The equation of the coordinates, by Itô's formula."""
+
+    sde: SDE
+    region: Region = eqx.field(static=True)
+
+    def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        half = np.isin(np.arange(len(x)), self.region.logged) / 2
+        drift = self.sde.drift(t, self.region.unlogged(x)) * self._shrink(x)
+        return drift - half * linalg.diagonal(self.covariance(t, x))
+
+    def _shrink(self, y: Array) -> Array:
+        return 1 / self.region.stretch(y)
+
+    def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
+        return self.sde.diffusion(t, self.region.unlogged(x)) * self._shrink(x)[:, None]
+
+    def covariance(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        shrink = self._shrink(x)
+        return self.sde.covariance(t, self.region.unlogged(x)) * shrink * shrink[:, None]
+
+    def in_domain(self, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""]:
+        return self.sde.in_domain(t, self.region.unlogged(x))

@@ -1,0 +1,227 @@
+"""The time step. A scheme maps a state to the mean and the root of a Gaussian step."""
+
+import abc
+import math
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
+
+from .._numerics import linalg
+from .._numerics.unroll import scan
+from ..model.forcing import Forcing
+from ..model.sde import SDE, is_defined, noise_root
+from .region import Region
+
+State = Float[Array, " d"]
+Root = Float[Array, "d k"]
+Matrix = Float[Array, "d d"]
+
+_SQUARINGS = 14
+
+
+class Scheme(eqx.Module):
+    """States are in the coordinates of its `region`."""
+
+    region: Region = eqx.field(static=True, default=Region())
+
+    name: ClassVar[str]
+    order: ClassVar[float]  # of the bias, in the step
+
+    def noises(self, dimension: int, columns: int) -> int:
+        """How many normal variables a step takes, for a diffusion with this many columns."""
+        return columns
+
+    @abc.abstractmethod
+    def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
+        """The mean and the root of the change from `x`, which lies within the bounds of `sde`."""
+
+    @abc.abstractmethod
+    def _flow(self, slope: Matrix) -> Matrix:
+        """The scheme's stand-in for the exponential of this matrix."""
+
+    def jump(self, sde: SDE, forcing: Forcing, y: State) -> State:
+        """A dose or a reset acts on the state that is reported."""
+        if forcing.keep is None and forcing.bolus is None or not self.region.bounds:
+            return forcing.jump(y)
+        x = self.region.clip(sde, y)
+        return jnp.where(forcing.jump(x + 1) != x + 1, forcing.jump(x), y)
+
+    def driven(self, sde: SDE, forcing: Forcing) -> SDE:
+        return self.region.charted(forcing.drive(sde))
+
+    def step(
+        self, sde: SDE, forcing: Forcing, t: Scalar, y: State, dt: Scalar
+    ) -> tuple[State, Root]:
+        y = self.jump(sde, forcing, y)
+        change, root = self.change(sde, self.driven(sde, forcing), t, self.region.clip(sde, y), dt)
+        return y + change, root
+
+    def slope(
+        self, sde: SDE, forcing: Forcing, t: Scalar, before: State, after: State, dt: Scalar
+    ) -> Matrix:
+        """Nearly the derivative of the mean in the state after the jump, for a step to `after`."""
+        middle = (self.jump(sde, forcing, before) + after) / 2
+        return self._flow(self.jacobian(sde, self.driven(sde, forcing), t + dt / 2, middle) * dt)
+
+    def jacobian(self, sde: SDE, driven: SDE, t: Scalar, x: State) -> Matrix:
+        return jax.jacfwd(lambda x: driven.drift(t, x))(self.region.clip(sde, x, inside=True))
+
+    def is_defined(self, sde: SDE, forcing: Forcing, t: Scalar, y: State) -> Bool[Array, ""]:
+        return is_defined(forcing.drive(sde), t, self.region.state(sde, y))
+
+
+class Euler(Scheme):
+    """The Euler-Maruyama step."""
+
+    name = "euler"
+    order = 1
+
+    def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
+        return driven.drift(t, x) * dt, noise_root(driven, t, x) * jnp.sqrt(dt)
+
+    def _flow(self, slope: Matrix) -> Matrix:
+        return jnp.eye(len(slope)) + slope
+
+    def slope(
+        self, sde: SDE, forcing: Forcing, t: Scalar, before: State, after: State, dt: Scalar
+    ) -> Matrix:
+        x = self.jump(sde, forcing, before)
+        return self._flow(self.jacobian(sde, self.driven(sde, forcing), t, x) * dt)
+
+
+class Taylor(Scheme):
+    """An explicit step: of third order in the drift, and of second in its noise's variance.
+
+    It forms no Jacobian and factors nothing, so it suits many states, but not a stiff drift.
+    """
+
+    name = "taylor"
+    order = 1.5  # a Gaussian step lacks the skewness of noise that depends on the state
+
+    def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
+        t, inner = t + dt / 2, self.region.clip(sde, x, inside=True)
+
+        def along(direction: State, at: State = inner) -> State:
+            return jax.jvp(lambda x: driven.drift(t, x), (at,), (direction,))[1] * dt
+
+        def bend(direction: State) -> State:
+            return jax.jvp(lambda at: along(direction, at), (inner,), (direction,))[1]
+
+        change = driven.drift(t, x) * dt
+        change += along(change + along(change) / 3) / 2
+        root = noise_root(driven, t, self.region.clip(sde, x + change / 2)) * jnp.sqrt(dt)
+        change += bend(change) / 6 + jax.vmap(bend, 1)(root).sum(0) / 4
+        return change, root + jax.vmap(along, 1, 1)(root) / 2
+
+    def _flow(self, slope: Matrix) -> Matrix:
+        return jnp.eye(len(slope)) + slope + slope @ slope / 2
+
+
+def _pade(slope: Matrix) -> Matrix:
+    """(exp(Z) - I) / Z to fourth order. It stays bounded wherever exp(Z) does."""
+    return linalg.inverse(jnp.eye(len(slope)) - slope / 2 + slope @ slope / 12)
+
+
+def _spread(slope: Matrix, variance: Matrix) -> Matrix:
+    """Between `_pade` and its transpose, the variance that keeps a linear SDE's stationary law."""
+    return linalg.symmetric(variance + slope @ variance @ slope.T / 12)
+
+
+def _root(variance: Matrix) -> Matrix:
+    return linalg.root_of_difference(variance, jnp.abs(linalg.diagonal(variance)))
+
+
+class Linearised(Scheme):
+    """Local linearisation with Itô's term, by a Padé approximant. It is stable however stiff.
+
+    Its noise reaches the states that have none of their own, as that of the SDE does.
+    """
+
+    name = "linearised"
+    order = 1.5
+
+    def noises(self, dimension: int, columns: int) -> int:
+        return min(2 * columns, dimension)
+
+    def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
+        t, inner = t + dt / 2, self.region.clip(sde, x, inside=True)
+
+        def twice(x: State) -> tuple[Matrix, Matrix]:
+            slope = jax.jacfwd(lambda x: driven.drift(t, x))(x) * dt
+            return slope, slope
+
+        curvature, slope = jax.jacfwd(twice, has_aux=True)(inner)
+        weight = _pade(slope)
+        change = weight @ driven.drift(t, x) * dt
+        middle = self.region.clip(sde, x + change / 2)
+        variance = driven.covariance(t, middle) * dt
+        moment = linalg.symmetric(variance / 4 + jnp.outer(change, change) / 6)
+        change += weight @ (curvature * moment).sum((1, 2))
+        if 2 * (root := noise_root(driven, t, middle)).shape[1] <= len(x):
+            root = jnp.concatenate([root, slope @ root / math.sqrt(12)], axis=1) * jnp.sqrt(dt)
+        else:  # a negative variance must still give a path density zero
+            change += jnp.where(linalg.diagonal(variance) < 0, jnp.nan, 0.0)
+            root = _root(_spread(slope, variance))
+        return change, weight @ root
+
+    def _flow(self, slope: Matrix) -> Matrix:
+        return jnp.eye(len(slope)) + _pade(slope) @ slope
+
+
+def growth_integral(rate: ArrayLike, duration: ArrayLike) -> Array:
+    """The integral of exp(rate * s) from 0 to `duration`, at a rate of zero too."""
+    exponent = jnp.asarray(rate * duration, float)
+    small = jnp.abs(exponent) < 1e-5
+    ratio = jnp.expm1(exponent) / jnp.where(small, 1.0, exponent)
+    return jnp.where(small, 1 + exponent / 2, ratio) * duration
+
+
+def linear_transition(
+    jacobian: Matrix, covariance: Matrix, duration: Scalar
+) -> tuple[Matrix, Matrix, Matrix]:
+    """exp(Jt), its integral, and the variance after t of a linear SDE.
+
+    By scaling and squaring. Unlike the exponential of Van Loan's block matrix, it cannot overflow
+    when the drift is stiff.
+    """
+    if len(jacobian) == 1:
+        integral, twice = (growth_integral(k * jacobian, duration) for k in (1, 2))
+        return jnp.exp(jacobian * duration), integral, covariance * twice
+    identity, dt = jnp.eye(len(jacobian)), duration / 2**_SQUARINGS
+    weight = _pade(jacobian * dt)
+    variance = linalg.symmetric(weight @ _spread(jacobian * dt, covariance * dt) @ weight.T)
+
+    def double(parts: tuple[Matrix, Matrix], _: Array) -> tuple[tuple[Matrix, Matrix], None]:
+        integral, variance = parts
+        flow = identity + jacobian @ integral
+        carried = flow @ linalg.symmetric(variance) @ flow.T
+        return (integral + flow @ integral, linalg.symmetric(variance + carried)), None
+
+    integral, variance = scan(double, (weight * dt, variance), jnp.zeros(_SQUARINGS))[0]
+    return identity + jacobian @ integral, integral, variance
+
+
+class Exact(Scheme):
+    """The transition of a linear SDE whose coefficients are constant over the step."""
+
+    name = "exact"
+    order = math.inf
+
+    def noises(self, dimension: int, columns: int) -> int:
+        return dimension
+
+    def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
+        jacobian = self.jacobian(sde, driven, t, jnp.zeros(len(x)))
+        covariance = driven.covariance(t, jnp.zeros(len(x)))
+        _, integral, variance = linear_transition(jacobian, covariance, dt)
+        return integral @ driven.drift(t, x), _root(variance)
+
+    def _flow(self, slope: Matrix) -> Matrix:
+        return linear_transition(slope, jnp.zeros(slope.shape), jnp.ones(()))[0]
+
+
+SCHEMES: dict[str, type[Scheme]] = {kind.name: kind for kind in (Euler, Taylor, Linearised, Exact)}
+EULER = Euler()
