@@ -2,11 +2,11 @@
 
 from . import bridges, datasets, kernels, lna, methods, models, obs, paths, plots
 from ._numerics.runtime import set_loop_options as _set_loop_options
-from .api.assess import refine
 from .api.estimate import estimate
 from .api.fit import extend, fit
 from .api.fit_each import fit_each
 from .api.leave_out import unit_log_likelihood
+from .api.refine import refine
 from .api.sweeps import compare_bridges, sweep_bridges
 from .api.unconstrained import Unconstrained, unconstrained
 from .data.nonmem import read_nonmem

@@ -1,4 +1,4 @@
-"""Checks of a finished fit that need further runs."""
+"""`refine`: the same fit on a finer grid."""
 
 import contextvars
 import warnings
