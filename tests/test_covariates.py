@@ -59,6 +59,12 @@ def test_a_category_keeps_its_order(formula, tmp_path):
         design(formula, table_of(["none"]), fitted)
 
 
+def test_polars_categoricals_have_no_order_of_their_own(tmp_path):
+    table = polars.from_pandas(table_of(["b", "a"])).cast({"x": polars.Categorical})
+    table.write_parquet(tmp_path / "t.parquet")
+    assert design("x", table) == design("x", tmp_path / "t.parquet") == {"x[b]": [1, 0]}
+
+
 def test_a_category_of_numbers_is_a_factor_unless_it_is_computed_with(tmp_path):
     table = table_of(pd.Categorical([10, 20, 40, None], [20, 40, 10])).assign(id=[0, 1, 2, 2])
     for source in (table, stored("x", table, tmp_path / "t.nc")):
@@ -73,13 +79,19 @@ def test_a_category_of_numbers_is_a_factor_unless_it_is_computed_with(tmp_path):
     [
         (DIETS, {"x[low]": [0, 1, 0, 1], "x[mid]": [0, 0, 1, 0]}),
         (["5", "10", "unknown", "5"], {"x[5]": [1, 0, 0, 1], "x[unknown]": [0, 0, 1, 0]}),
-        (["e\u0301", "f", "f", "f"], {"x[f]": [0, 1, 1, 1]}),
     ],
 )
 def test_a_table_stored_by_the_first_release_keeps_its_baseline(cells, expected):
     group = frame_to_dataset(table_of(cells))
     group.attrs.clear()
     assert design("x", dataset_to_frame(group)) == expected
+
+
+def test_stored_accents_that_now_sort_otherwise_keep_their_baseline_with_a_warning():
+    group = frame_to_dataset(table_of(["e\u0301", "f", "f"]))
+    group.attrs.clear()
+    with pytest.warns(UserWarning, match="another order"):
+        assert design("x", dataset_to_frame(group)) == {"x[f]": [0, 1, 1]}
 
 
 @pytest.mark.parametrize("odd", ["80 mg", "unknown", "05", "<5"])

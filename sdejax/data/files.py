@@ -157,7 +157,12 @@ def _parquet(content: bytes, name: str) -> pd.DataFrame:
     stated = parquet.read_metadata(io.BytesIO(content))
     size = sum(stated.row_group(i).total_byte_size for i in range(stated.num_row_groups))
     _check_size(name, size, stated.num_rows * stated.num_columns)
-    return pd.read_parquet(io.BytesIO(content))
+    frame = pd.read_parquet(io.BytesIO(content))
+    for field in stated.schema.to_arrow_schema():
+        # Unlike an Enum's, these levels are in the order in which the rows happen to have them.
+        if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ()):
+            frame[field.name] = pd.Categorical(frame[field.name].to_numpy())
+    return frame
 
 
 def _sheet(content: bytes, sheet: str | int | None, name: str) -> Lines:

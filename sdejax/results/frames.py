@@ -2,6 +2,7 @@
 
 import json
 import unicodedata
+import warnings
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,14 @@ def _as_first_released(column: xr.DataArray) -> Any:
     values = column.to_numpy()
     if values.dtype.kind not in "OUT":
         return values
-    levels = pd.Series(sorted(set(values.tolist())), dtype=object)
-    is_respelt = not all(unicodedata.is_normalized("NFC", level) for level in levels)
-    if is_respelt or np.isfinite(as_numbers(levels)).any():
-        return pd.Categorical(values, sorted(levels, key=str.strip))
+    levels = sorted(set(values.tolist()), key=str.strip)
+    respelt = [unicodedata.normalize("NFC", level) for level in levels]
+    if respelt != levels and respelt != sorted(set(respelt), key=str.strip):
+        warnings.warn(
+            f"The stored column {column.attrs['name']!r} has accents that now sort in another "
+            "order. If it holds the units' ids, predictions would mix the units up: fit again.",
+            stacklevel=2,
+        )
+    if respelt != levels or np.isfinite(as_numbers(pd.Series(levels, dtype=object))).any():
+        return pd.Categorical(values, levels)
     return values
