@@ -192,16 +192,18 @@ def scan(
     *,
     reverse: bool = False,
     recompute: bool = False,
+    whole: bool = False,
 ) -> tuple[Any, Any]:
     """`lax.scan` with an unrolled body, whose small arrays stay apart from one step to the next.
 
     With `recompute`, the gradient stores only the carries and repeats each step's arithmetic.
+    With `whole`, no array is taken apart.
     """
     carry = jax.tree.map(jnp.asarray, carry)
     xs = jax.tree.map(jnp.asarray, xs)
     one_step = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
     traced, shapes = jax.make_jaxpr(body, return_shape=True)(carry, one_step)
-    jaxpr, limit = traced.jaxpr, _limit(traced.jaxpr)
+    jaxpr, limit = traced.jaxpr, 0 if whole else _limit(traced.jaxpr)
     carried = len(jax.tree.leaves(carry))
     carry_avals, xs_avals = traced.in_avals[:carried], traced.in_avals[carried:]
 

@@ -41,6 +41,7 @@ class Comparison(NamedTuple):
     factor: float  # from the difference between them, to that from the SDE
     couple: Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]] | None = None
     innovations: int = 0  # of the grid that is checked
+    paths: int = 1  # that each segment averages
 
 
 def halved_steps(likelihood: GuidedLikelihood, reference: Reference) -> Comparison:
@@ -83,7 +84,13 @@ def halved_steps(likelihood: GuidedLikelihood, reference: Reference) -> Comparis
         return np.concatenate(coarse, -1), np.concatenate(fine, -1) / np.sqrt(2)
 
     factor = 1 / (1 - 2.0**-likelihood.scheme.order)
-    return Comparison(side(1), side(2), factor, couple, likelihood.innovation_count)
+    # Between known states, importance sampling gives the likelihood itself, which is more robust.
+    paths = (
+        int(np.clip(2e5 // (likelihood.work * len(reference[0])), 1, 64))
+        if likelihood.is_bridged
+        else 1
+    )
+    return Comparison(side(1), side(2), factor, couple, likelihood.innovation_count, paths)
 
 
 def _terms(side: Side, points: Point, innovations: Array) -> tuple[Array, dict[str, Array]]:
@@ -91,7 +98,8 @@ def _terms(side: Side, points: Point, innovations: Array) -> tuple[Array, dict[s
         likelihood, reference = side
         if reference is None:
             return likelihood.log_likelihood(point), likelihood.problem.values(point)
-        weights = likelihood.log_weights(point, innovations, reference)[0]
+        weigh = likelihood.averaged if innovations.ndim == 2 else likelihood.log_weights
+        weights = weigh(point, innovations, reference)[0]
         return weights, likelihood.problem.values(point)
 
     return vmap(lambda side, *own: vmap(lambda *draw: one(side, *draw))(*own))(
@@ -117,7 +125,7 @@ def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> 
         0.3 if is_double() else 0.6,
     )
     draw, axis, sign = (part.ravel() for part in np.mgrid[:draws, :count, -1:2:2])
-    width, found = 8 if side.likelihood.work * series < 1e5 else 2, []
+    width, found = 8 if side.likelihood.work * series < 1e5 and innovations.ndim == 3 else 2, []
     for first in range(0, len(draw), width):
         at = np.minimum(first + np.arange(width), len(draw) - 1)
         moved = Point(
@@ -171,12 +179,18 @@ def grid_errors(
     axes, likelihood = _axes(mode), comparison.fine.likelihood
     if not axes.common.shape[1]:
         return {}
-    affordable = _BUDGET / (4 * axes.common.shape[1] * len(mode.root) * max(likelihood.work, 1))
-    most, found = int(np.clip(affordable, 4, 16 * _ROUND if comparison.couple else _ROUND)), []
+    if (paths := comparison.paths) > 1:
+        draws = normal_draws(mode, comparison.innovations, rng)
+    affordable = (
+        _BUDGET / paths / (4 * axes.common.shape[1] * len(mode.root) * max(likelihood.work, 1))
+    )
+    most, found = int(np.clip(affordable, 6, 16 * _ROUND if comparison.couple else _ROUND)), []
     with np.errstate(all="ignore"):
         while True:
-            points, innovations = draws(min(most, _ROUND))
+            points, innovations = draws(min(most, _ROUND) * paths)
             pair = comparison.couple(innovations, rng) if comparison.couple else [innovations] * 2
+            if paths > 1:
+                pair = [own.reshape(len(own), -1, paths, own.shape[-1]) for own in pair]
             (coarse, slopes), (fine, _) = (
                 _slopes(side, axes, points, own)
                 for side, own in zip(comparison[:2], pair, strict=True)

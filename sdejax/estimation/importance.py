@@ -76,9 +76,11 @@ def integrate(
     affordable = budget / max(paths.work, 1)
     draws = 20 * int(np.clip(affordable / 80, 1, 20))
     count = 1 if isinstance(paths, FilteredPaths) else int(np.clip(affordable / draws, 1, 32))
-    if isinstance(paths, GuidedPaths) and not keep_states and not guide.score.size:
+    is_bridged = isinstance(paths, GuidedPaths) and paths.likelihood.is_bridged
+    if is_bridged := is_bridged and not guide.score.size and not keep_states:
         # Each segment averages its own paths, which beats averaging their products.
-        draws, count = 10, int(np.clip(affordable / 10, 1, 512))
+        draws = 2 if affordable < 2000 else 10
+        count = int(np.clip(affordable / draws, 16, 1024))
     batch = 10 if paths.work * count < 2e4 else 1
     divided = (seeds(seed, 1, draws), np.arange(draws) % WIDE_EVERY == 0)
     found: Any = spread(
@@ -89,4 +91,5 @@ def integrate(
         total = np.asarray(logsumexp(found.log_weight + log_shares, axis=0))
         terms = np.exp(found.log_weight + log_shares - total)
     variance = np.nan_to_num(((terms - np.exp(log_shares)) ** 2).sum(0), nan=np.inf)
-    return Integral(total, variance, np.nan_to_num(1 / (terms**2).sum(0)), found)
+    ess = np.nan_to_num(1 / (terms**2).sum(0)) * (count if is_bridged else 1)
+    return Integral(total, variance, ess, found)

@@ -120,11 +120,12 @@ def _paths(method: str, batch: Batch, mode: Mode, keeps_states: bool) -> Paths:
     return GuidedPaths(likelihood, mode.reference)
 
 
-def _surface(method: str, batch: Batch, mode: Mode) -> Surface:
+def _surface(method: str, plan: Plan, mode: Mode) -> Surface:
     likelihood: Any = mode.search.approximation
     if method == "lna":
-        return Surface(mode, checked_likelihood(batch, mode, None, True))
-    if likelihood.has_reference:
+        return Surface(mode, checked_likelihood(plan.batch, mode, None, True))
+    # Under noise that depends on the state, the linearised model is the better approximation.
+    if likelihood.has_reference and plan.traits.has_additive_noise:
         fields = dataclasses.fields(GuidedLikelihood)
         likelihood = LaplaceLikelihood(*(getattr(likelihood, field.name) for field in fields))
     return Surface(mode, likelihood)
@@ -154,7 +155,7 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
         raise ValueError(mode.faults[0])
     announce("maximising")
     mode = refine_mode(mode, mode.search.approximation, with_prior=False)
-    surface, paths = _surface(method, batch, mode), _paths(method, batch, mode, False)
+    surface, paths = _surface(method, plan, mode), _paths(method, batch, mode, False)
     optimum = _optimum_near(batch, mode, surface)
     everything, statistics, converged = np.ones(len(optimum.position), bool), {}, True
     bar.update()

@@ -54,14 +54,15 @@ class Batch:
 
     def guided(self) -> GuidedLikelihood:
         stride = self.most_steps * self.has_equal_steps
-        at_bounds = any(self.at_bounds(dataset).any() for dataset in self.datasets)
+        reached = np.any([self.at_bounds(data).any(0) for data in self.datasets], axis=0)
+        at_bounds = tuple(np.flatnonzero(reached).tolist())
         options = (self.padding, self.scheme, stride, at_bounds)
         return self.stack(lambda p, d: guided_likelihood(p, d, self.guess(p, d), *options))
 
     def at_bounds(self, dataset: Dataset) -> np.ndarray:
-        """The nodes, after each unit's first, at which a state is observed exactly on a bound."""
+        """By node and state: whether it is observed exactly on a bound, after the start."""
         lower, upper = self.scheme.region.limits(len(self.outline.states))
-        return ((dataset.known == lower) | (dataset.known == upper)).any(1) & (dataset.steps > 0)
+        return ((dataset.known == lower) | (dataset.known == upper)) & (dataset.steps > 0)[:, None]
 
     def with_steps(self, counts: Sequence[Any]) -> "Batch":
         """With these steps in each series' intervals."""

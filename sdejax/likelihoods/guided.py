@@ -7,10 +7,12 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Bool, Float, ScalarLike
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, ScalarLike
 
 from .._numerics.runtime import as_working
+from ..bridges.loop import log_mean_exp
 from ..data.dataset import Dataset
 from ..data.grid import Grid, fine_grid
 from ..data.segments import Blocks, Intervals, segments
@@ -21,7 +23,7 @@ from ..paths.guided import (
 )
 from ..paths.schemes import EULER, Scheme
 from .lane import Lane, with_exact_columns
-from .problem import Point, Problem
+from .problem import Point, Problem, finite_or_zero_density
 
 Reference = tuple[Float[Array, "lanes steps+1 d"], ...]
 """A path on each block's grid, about which the model is linearised."""
@@ -41,7 +43,7 @@ class GuidedLikelihood(eqx.Module):
     grids: tuple[Grid, ...]
     guesses: Reference  # the data, interpolated; NaN for a state with none
     scheme: Scheme = eqx.field(static=True)
-    at_bounds: bool = eqx.field(static=True)  # whether any exact observation lies on a bound
+    at_bounds: tuple[int, ...] = eqx.field(static=True)  # states ever seen exactly on a bound
 
     has_reference: ClassVar[bool] = True
 
@@ -62,6 +64,11 @@ class GuidedLikelihood(eqx.Module):
     @property
     def has_hidden_states(self) -> bool:
         return any(np.isnan(guess).all((0, 1, 2)).any() for guess in self.guesses)
+
+    @property
+    def is_bridged(self) -> bool:
+        """Whether every segment is one interval, as it is between known states."""
+        return all(block.nodes.shape[-1] == 1 for block in self.segments.blocks)
 
     def split(self, flat: Float[Array, " n"]) -> list[Array]:
         shapes = self.innovation_shapes
@@ -96,6 +103,29 @@ class GuidedLikelihood(eqx.Module):
             return lane.follow(lane.guide(), innovations)
 
         return self.gathered(point, self.per_lane(one, point, reference, self.split(innovations)))
+
+    def averaged(
+        self,
+        point: Point,
+        innovations: Float[Array, "paths n"],
+        reference: Reference,
+        key: PRNGKeyArray | None = None,
+    ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+        """As `log_weights`, but each segment averages its paths. `key` draws one by weight."""
+
+        def one(lane: Lane, innovations: Array, gumbels: Array) -> tuple[Array, Array]:
+            guide = lane.guide()
+            weights, states = jax.vmap(lambda own: lane.follow(guide, own), -1)(innovations)
+            weights = finite_or_zero_density(weights)
+            return log_mean_exp(weights), states[jnp.argmax(weights + gumbels)]
+
+        parts = jax.vmap(self.split, out_axes=-1)(innovations)
+        shapes = [(len(part), len(innovations)) for part in parts]
+        gumbels = [
+            jnp.zeros(shape) if key is None else jr.gumbel(jr.fold_in(key, i), shape)
+            for i, shape in enumerate(shapes)
+        ]
+        return self.gathered(point, self.per_lane(one, point, reference, parts, gumbels))
 
     def gathered(self, point: Point, results: list[tuple[Array, Array]]) -> tuple[Array, Array]:
         """Each block's log weights and states, as totals by unit and states by node."""
@@ -175,7 +205,7 @@ def guided_likelihood(
     padding: Padding | None = None,
     scheme: Scheme = EULER,
     stride: int = 0,
-    at_bounds: bool = False,
+    at_bounds: tuple[int, ...] = (),
 ) -> GuidedLikelihood:
     """`guess` holds each state at each node, or NaN. `stride` is every interval's steps, or 0."""
     blocks = segments(dataset, rows=padding and padding.rows)

@@ -25,12 +25,14 @@ from ..paths.guided import (
 from ..paths.schemes import Scheme
 from .structure import Structure
 
+_SLACK = 1 / 32  # of an interval's variance
+
 
 class Slack(NamedTuple):
     """Exact columns that are given a normal error, in the row at which a state reaches its bound.
 
-    That state's error only guides the path. The others' is part of the scheme, and vanishes with
-    the step: their noise may end when that state does, and could then not bring them to a value.
+    That state's error only guides the path. The others' is real, if small: their noise may end
+    when that state does, and could then not bring them to a value.
     """
 
     matrix: np.ndarray
@@ -153,8 +155,10 @@ class Lane(NamedTuple):
         return jnp.concatenate([self.start[None], jax.lax.scan(try_share, steps.after, shares)[0]])
 
 
-def with_exact_columns(lane: Lane, structure: Structure, counts: Array, at_bounds: bool) -> Lane:
-    """`counts` are the rows' steps. `at_bounds` says whether any exact value lies on a bound."""
+def with_exact_columns(
+    lane: Lane, structure: Structure, counts: Array, at_bounds: tuple[int, ...]
+) -> Lane:
+    """`counts` are the rows' steps. `at_bounds` are the states ever seen exactly on a bound."""
     outline, region, grid = structure.outline, lane.scheme.region, lane.grid
     if not len(columns := outline.exact):
         return lane
@@ -164,7 +168,7 @@ def with_exact_columns(lane: Lane, structure: Structure, counts: Array, at_bound
     if (logged := np.array([state in region.logged for state in states])).any():
         values = jnp.where(logged, jnp.log(jnp.where(logged & seen, values, 1.0)), values)
         lane = lane._replace(log_jacobian=-jnp.sum(values * logged))
-    values, side = jnp.where(seen, values, 0.0), None
+    values, sides = jnp.where(seen, values, 0.0), {}
     if at_bounds:
         lower, upper = (
             np.array([np.nan if state is None else limit[state] for state in states])
@@ -172,9 +176,9 @@ def with_exact_columns(lane: Lane, structure: Structure, counts: Array, at_bound
         )
         side = seen * (1.0 * (values == upper) - (values == lower))
         lane, seen = _with_slack(lane, matrix, values, seen, side, counts)
-        side = grid.spread(side)
+        sides = {i: grid.spread(side[:, i]) for i, state in enumerate(states) if state in at_bounds}
     active = grid.spread(seen.astype(int)) > 0
-    return lane._replace(exact=Constraints(matrix, grid.spread(values), active, side))
+    return lane._replace(exact=Constraints(matrix, grid.spread(values), active, sides))
 
 
 def _with_slack(
@@ -192,5 +196,5 @@ def _with_slack(
     earlier = jnp.concatenate([(matrix @ lane.start == values[0])[None], side[:-1] != 0])
     arrives = (side != 0) & ~earlier
     is_real = seen & (side == 0) & arrives.any(1, keepdims=True) & (variance > 0)
-    variance *= jnp.where(is_real, 0.25, arrives * counts[:, None] / 2)
+    variance *= counts[:, None] * jnp.where(is_real, _SLACK, arrives / 2)
     return lane._replace(slack=Slack(matrix, values, variance, is_real)), seen & ~is_real

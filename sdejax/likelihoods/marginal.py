@@ -16,7 +16,6 @@ from ..paths.lamperti import brownian_bridge
 from .bridged import Nodes
 from .guided import GuidedLikelihood, Reference
 from .lamperti import lamperti_transitions
-from .lane import Lane
 from .problem import Point, Problem, finite_or_zero_density
 from .whitening import EffectsGuide
 
@@ -50,24 +49,8 @@ class GuidedPaths(eqx.Module):
         self, key: PRNGKeyArray, point: Point, count: int
     ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
         """Each unit's log likelihood from `count` paths, and one of them, drawn by its weight."""
-
-        def one(lane: Lane, innovations: Array, gumbels: Array) -> tuple[Array, Array]:
-            guide = lane.guide()
-
-            def follow(innovations: Array) -> tuple[Array, Array]:
-                weight, states = lane.follow(guide, innovations)
-                return finite_or_zero_density(weight), states
-
-            weights, states = jax.vmap(follow, -1)(innovations)
-            return log_mean_exp(weights), states[jnp.argmax(weights + gumbels)]
-
-        likelihood, shapes = self.likelihood, self.likelihood.innovation_shapes
-        keys = jr.split(key, (len(shapes), 2))
-        innovations = [normal(keys[i, 0], (*shape, count)) for i, shape in enumerate(shapes)]
-        gumbels = [jr.gumbel(keys[i, 1], (shape[0], count)) for i, shape in enumerate(shapes)]
-        return likelihood.gathered(
-            point, likelihood.per_lane(one, point, self.reference, innovations, gumbels)
-        )
+        innovations = normal(key, (count, self.likelihood.innovation_count))
+        return self.likelihood.averaged(point, innovations, self.reference, jr.fold_in(key, 1))
 
 
 class FilteredPaths(eqx.Module):

@@ -6,12 +6,11 @@ true coefficients, so its weight makes the result exact whatever the reference. 
 never inverted, so the noise may have any rank.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
@@ -49,13 +48,17 @@ class Constraints(NamedTuple):
     matrix: Float[Leaf, "c d"]
     value: Float[Leaf, "*steps c"]
     active: Bool[Leaf, "*steps c"]
-    side: Float[Leaf, "*steps c"] | None = None  # -1 for "at or below", 1 for "at or above", or 0
+    # For some rows: -1 for "at or below", 1 for "at or above", and 0 for "at".
+    sides: Mapping[int, Float[Leaf, "*steps"]] = {}
 
     def rows(self) -> Iterator[tuple[Array, Array, Array]]:
         return zip(*map(jnp.unstack, self[:3]), strict=True)
 
     def equalities(self) -> "Constraints":
-        return self if self.side is None else self._replace(active=self.active & (self.side == 0))
+        active = [
+            own & (self.sides.get(i, 0) == 0) for i, own in enumerate(jnp.unstack(self.active))
+        ]
+        return self._replace(active=jnp.stack(active))
 
 
 def _scan(
@@ -178,10 +181,10 @@ def smoothed_path(
 
 def _past(limit: Scalar, z: Scalar) -> tuple[Scalar, Scalar]:
     """Map N(0, 1) to about that law below `limit`. Also gives the log of the map's derivative."""
-    near = jnp.maximum(limit, -5.0)  # further out, the law only shrinks
-    shrink, mass = -5 / jnp.minimum(limit, -5.0), ndtr(near)
-    inner = ndtri(mass * ndtr(z) * (1 - jnp.finfo(z.dtype).eps))
-    return limit + shrink * (inner - near), jnp.log(shrink * mass) + 0.5 * (inner**2 - z**2)
+    # The logistic law stands in for the normal one. Far out in the tail, the law only shrinks.
+    inner = jax.nn.softplus(1.7 * limit) - 1.7 * z
+    depth, shrink = jax.nn.softplus(inner), jax.lax.rsqrt(1 + jnp.minimum(limit, 0) ** 2 / 3)
+    return limit - shrink * depth / 1.7, jnp.log(shrink) + inner - depth
 
 
 def _project(
@@ -205,8 +208,7 @@ def _project(
         z, move = direction @ innovation, miss / length
         term = -0.5 * (z**2 + movable * linalg.LOG_2PI)
         met = movable | ~active | agrees(miss, jnp.abs(row) @ jnp.abs(mean))
-        if exact.side is not None:
-            side = exact.side[i]
+        if (side := exact.sides.get(i)) is not None:
             past, log_slope = _past(-side * (z + move), -side * z)
             censored = movable & (side != 0)
             move, term = (
@@ -253,10 +255,7 @@ def guided_path(
             innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
             log_weight, jacobian = log_weight + term, jacobian * length
         noise = linalg.solve_transposed(factor, pull + innovation)
-        jumped = scheme.region.state(sde, scheme.jump(sde, step.forcing, x))
-        inside = step.forcing.drive(sde).in_domain(step.time, jumped)
-        if step.forcing.keep is not None or step.forcing.bolus is not None:
-            inside &= scheme.is_defined(sde, step.forcing, step.time, x)
+        inside = _is_inside(scheme, sde, step, x)
         x = mean + root @ noise
         x = x if constraints is None else _snapped(x, constraints)
         # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.
@@ -267,6 +266,61 @@ def guided_path(
         advance, start, (steps, guide.evidence, innovations), exact, recompute=True
     )
     return path, log_weights - jnp.log(jacobians) + _end_check(scheme, sde, steps, end)
+
+
+class Policy(NamedTuple):
+    """A guide with its gains fixed: a step's noise is `offset - gain @ deviation + root @ u`."""
+
+    offset: Float[Leaf, "*steps k"]
+    gain: Float[Leaf, "*steps k d"]
+    upper: Float[Leaf, "*steps k k"]  # the root, with each row divided by its diagonal entry
+    log_scale: Float[Leaf, "*steps k"]  # of that entry
+
+
+def policy_of(sde: SDE, steps: Steps, guide: Guide, scheme: Scheme) -> Policy:
+    """The guide's gains along the reference."""
+
+    def one(step: Steps, ahead: Evidence) -> Policy:
+        root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)[1]
+        factor, pull = _tilt(ahead, root, jnp.zeros(len(root)))
+        spread = linalg.solve_transposed(factor, jnp.eye(len(factor)))
+        gain, scale = spread @ spread.T @ root.T @ ahead.precision, jnp.diag(spread)
+        return Policy(spread @ pull, gain, spread / scale[:, None], jnp.log(scale))
+
+    return jax.vmap(one)(steps, guide.evidence)
+
+
+def policy_path(
+    sde: SDE,
+    steps: Steps,
+    policy: Policy,
+    start: Float[Array, " d"],
+    innovations: Float[Array, "steps k"],
+    scheme: Scheme,
+) -> tuple[Float[Array, "steps d"], Float[Array, " steps"]]:
+    """As `guided_path`, and as exact, at a cost of d² a step and not d³."""
+
+    def advance(x: Array, inputs: tuple) -> tuple[Array, tuple]:
+        step, gain, free = inputs
+        mean, root = scheme.step(sde, step.forcing, step.time, x, step.dt)
+        # Sums fuse, where a batch of small products would each be a call.
+        noise = free - (gain * (mean - step.after)).sum(1)
+        moved = mean + (root * noise).sum(1)
+        return moved, (moved, noise, _is_inside(scheme, sde, step, x))
+
+    free = policy.offset + jnp.exp(policy.log_scale) * (policy.upper * innovations[:, None]).sum(2)
+    end, (path, noise, inside) = scan(advance, start, (steps, policy.gain, free), whole=True)
+    weights = (policy.log_scale + 0.5 * (innovations**2 - noise**2)).sum(1)
+    return path, weights + jnp.where(inside, 0.0, -jnp.inf) + _end_check(scheme, sde, steps, end)
+
+
+def _is_inside(scheme: Scheme, sde: SDE, step: Steps, x: Array) -> Array:
+    """Coefficients that are not finite spoil the weight by themselves, but for before a jump."""
+    jumped = scheme.region.state(sde, scheme.jump(sde, step.forcing, x))
+    inside = step.forcing.drive(sde).in_domain(step.time, jumped)
+    if step.forcing.keep is not None or step.forcing.bolus is not None:
+        inside &= scheme.is_defined(sde, step.forcing, step.time, x)
+    return inside
 
 
 def _end_check(scheme: Scheme, sde: SDE, steps: Steps, end: Array) -> Float[Array, " steps"]:

@@ -4,16 +4,26 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from .._numerics import linalg
+from .._numerics.runtime import as_working, call, vmap
 from .._numerics.unroll import fenced
 from ..likelihoods.batch import Batch
 from ..likelihoods.guided import GuidedLikelihood, Reference
+from ..likelihoods.lane import Lane
 from ..likelihoods.problem import Point, Problem
+from ..likelihoods.traits import traits_of
+from ..paths.guided import Policy, policy_of, policy_path
 from ..sampling.method import Method, Stage, Start
+from ..search import newton
 from ..search.mode import Mode, find_mode
 from . import hamiltonian
+
+_MOST_NUMBERS = 5e7  # in the expansion of a guide
 
 
 class GuidedSampler(hamiltonian.Hamiltonian):
@@ -38,11 +48,80 @@ class GuidedSampler(hamiltonian.Hamiltonian):
         return kept
 
 
+class ExpandedSampler(GuidedSampler):
+    """For many states. Its guide is expanded to first order in the common parameters, once.
+
+    That spares every gradient the backward filter. Any guide gives the same posterior.
+    """
+
+    centre: Float[Array, " p"]
+    whiten: Float[Array, "p p"]
+    policies: list[Policy]  # by block, at the centre
+    slopes: list[Policy]  # with a leading axis of white parameters
+
+    def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
+        # Far out, a straight line would give gains that blow the path up.
+        white = 6 * jnp.tanh(self.whiten @ (point.common - self.centre) / 6)
+        policies = jax.tree.map(
+            lambda base, slope: base + jnp.tensordot(white, slope, 1), self.policies, self.slopes
+        )
+
+        def one(lane: Lane, policy: Policy, innovations: Array) -> tuple[Array, Array]:
+            path, weights = policy_path(
+                lane.unit.sde, lane.steps, policy, lane.start, innovations, lane.scheme
+            )
+            return weights.sum() + lane.log_data(path), lane.states(path)
+
+        likelihood = self.likelihood
+        lanes = likelihood.per_lane(
+            one, point, self.reference, policies, likelihood.split(innovations)
+        )
+        weights, states = likelihood.gathered(point, lanes)
+        return weights.sum(), states
+
+
+def _policies(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> list[Policy]:
+    def one(lane: Lane) -> Policy:
+        return policy_of(lane.unit.sde, lane.steps, lane.guide(), lane.scheme)
+
+    return vmap(lambda own, *rest: own.per_lane(one, *rest))(likelihood, point, reference)
+
+
+def _expansion(likelihood: GuidedLikelihood, mode: Mode) -> dict[str, Any]:
+    def at(change: Any) -> list[Policy]:
+        point = mode.point._replace(common=as_working(mode.point.common + change))
+        return jax.tree.map(newton.finite, call(_policies, likelihood, point, mode.reference))
+
+    slopes = [
+        jax.tree.map(lambda up, down: (up - down) / 2, at(axis), at(-axis))
+        for axis in np.moveaxis(mode.root, -1, 0)
+    ]
+    fields = {
+        "centre": mode.point.common,
+        "whiten": np.linalg.inv(mode.root),
+        "policies": at(0.0),
+        "slopes": jax.tree.map(lambda *parts: np.stack(parts, axis=1), *slopes),
+    }
+    return as_working(fields)
+
+
+def _may_expand(batch: Batch, likelihood: GuidedLikelihood) -> bool:
+    """An exact observation needs exact gains, and a unit's own SDE would need its own slopes."""
+    size, dimension = batch.structure.size(False), len(batch.outline.states)
+    numbers = 2 * (size + 1) * likelihood.work * len(batch)
+    if dimension <= linalg.MAX_UNROLLED or len(batch.outline.exact) or not size * numbers > 0:
+        return False
+    return numbers < _MOST_NUMBERS and not traits_of(batch.problem).varies_by_unit
+
+
 def guided_sampler(batch: Batch, mode: Mode) -> GuidedSampler:
     likelihood: Any = mode.search.approximation
     lanes = len(batch) * sum(shape[0] for shape in likelihood.innovation_shapes)
     tuning = hamiltonian.first_tuning(mode)
-    return GuidedSampler(likelihood=likelihood, reference=mode.reference, lanes=lanes, **tuning)
+    kind = GuidedSampler
+    if _may_expand(batch, likelihood):
+        kind, tuning = ExpandedSampler, tuning | _expansion(likelihood, mode)
+    return kind(likelihood=likelihood, reference=mode.reference, lanes=lanes, **tuning)
 
 
 class HMC(Method):
