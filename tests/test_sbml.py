@@ -1,5 +1,6 @@
 """SBML files give the hazards that their mathematics says, and the test suite's moments."""
 
+import itertools
 import math
 
 import jax
@@ -10,8 +11,6 @@ import pandas as pd
 import pytest
 
 import sdejax as sj
-from sdejax._numerics.random import key_from, seeds
-from sdejax.paths.jumps import jump_interval
 
 from .checks import assert_normal_moments
 
@@ -179,16 +178,15 @@ def test_moles_are_not_molecules(read):
 def test_the_test_suites_moments(case, outside):
     network, initial = sj.read_sbml(outside(f"field/sbml/{case:05}-sbml-l3v1.xml"))
     exact = pd.read_csv(outside(f"field/sbml/{case:05}-results.csv")).set_index("time")
-    start = np.array([initial[name] for name in network.states])
-    for time in (5, 50):
-        jumped = jax.vmap(lambda s, t=time: jump_interval(key_from(s), network, start, 0.0, t))
-        x = jumped(seeds(case, time, 4000))
-        for name in (column.removesuffix("-sd") for column in exact if column.endswith("-sd")):
-            amounts = jax.vmap(network.quantity(name), (0, None))(x, network)
-            if name in network.states:
-                amounts = x[:, network.states.index(name)]
-            mean, sd = exact.loc[time, [f"{name}-mean", f"{name}-sd"]]
-            assert_normal_moments(amounts, mean, sd**2)
+    names = [column.removesuffix("-sd") for column in exact if column.endswith("-sd")]
+    model = sj.Model(
+        network, {n: sj.obs.Normal(network.quantity(n), 1e-20) for n in names}, initial
+    )
+    drawn = sj.simulate(model, [0, 5, 50], draws=4000, jumps=True)
+    for time, name in itertools.product((5, 50), names):
+        amounts = drawn[f"{name}.latent" if name in network.states else name][drawn["time"] == time]
+        mean, sd = exact.loc[time, [f"{name}-mean", f"{name}-sd"]]
+        assert_normal_moments(amounts.round(9), mean, sd**2)
 
 
 @pytest.mark.slow
