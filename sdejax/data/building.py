@@ -1,7 +1,6 @@
 """From a table's rows to a dataset."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,9 @@ from ..model.forcing import Forcing
 from ..model.model import Model
 from .dataset import Dataset, laid_out
 from .design import build_design, unit_level
-from .events import forcing_at_nodes, infusion_ends
+from .events import forcing_at_nodes, infusion_ends, own_levels
 from .rows import Rows
+from .windows import declared_counts, kept
 
 
 def build_dataset(
@@ -21,8 +21,13 @@ def build_dataset(
     *,
     fitted: pd.DataFrame | None = None,
     keep_all_rows: bool = False,
+    stops: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Dataset:
-    """The dataset of some or all of a table's rows. `fitted` holds a fit's own covariates."""
+    """The dataset of some or all of a table's rows. `fitted` holds a fit's own covariates.
+
+    With `keep_all_rows` it is a table to simulate, in which every row will be observed; unless it
+    comes with `stops`, the units and times of further nodes, and is a fit's data to predict from.
+    """
     positions = np.arange(len(rows.time)) if positions is None else positions
     if (
         rows.faults
@@ -40,16 +45,20 @@ def build_dataset(
 
     t0 = _initial_times(rows, positions, units)
     if not keep_all_rows:
-        kept = _from_first_value(rows, positions, units, t0)
-        positions, units = positions[kept], units[kept]
+        used = _from_first_value(rows, positions, units, t0)
+        positions, units = positions[used], units[used]
     time = rows.time[positions]
     ends = infusion_ends(model, rows, positions, units)
-    all_units = np.concatenate([units, np.arange(len(t0)), ends.unit])
-    unit, node_time, nodes = _distinct(all_units, np.concatenate([time, t0, ends.time]))
-    row_nodes, end_nodes = nodes[: len(time)], nodes[len(time) + len(t0) :]
+    is_simulated = keep_all_rows and stops is None
+    counts = declared_counts(model, rows, positions, units, t0, is_simulated)
+    begins = ~np.isnan(counts.start)
+    marks = [(units, time), (ends.unit, ends.time), (np.arange(len(t0)), t0)]
+    marks += [(counts.unit[begins], counts.start[begins]), *[stops] * (stops is not None)]
+    unit, node_time, nodes = _distinct(*map(np.concatenate, zip(*marks, strict=True)))
+    row_nodes, end_nodes, _ = np.split(nodes, np.cumsum([len(time), len(ends.time)]))
 
     numbers = {name: column[positions] for name, column in rows.numbers.items()}
-    values = _packed(model, _replicated([numbers[c] for c in model.columns], row_nodes, len(unit)))
+    values, source = _replicated(model, numbers, row_nodes, len(unit))
     reported = np.bincount(row_nodes, minlength=len(unit)) > 0
     steps = (np.diff(unit, prepend=-1) == 0).astype(int)
     known = np.full((len(unit), len(model.states)), np.nan)
@@ -67,8 +76,25 @@ def build_dataset(
         covariates,
     )
     _fill_known(model, dataset)
-    forcing = forcing_at_nodes(model, dataset, numbers, row_nodes, ends, end_nodes)
-    return laid_out(dataclasses.replace(dataset, forcing=forcing))
+    keep = kept(model, dataset, counts, row_nodes, keep_all_rows)
+    forcing = forcing_at_nodes(model, dataset, numbers, row_nodes, ends, end_nodes, keep)
+    dataset = dataclasses.replace(dataset, forcing=forcing)
+    if is_simulated:
+        _check_one_level(model, dataset, numbers, row_nodes)
+    own = own_levels(model, dataset, numbers, row_nodes, source)
+    return laid_out(dataclasses.replace(dataset, own_levels=own))
+
+
+def _check_one_level(
+    model: Model, dataset: Dataset, numbers: dict[str, np.ndarray], row_nodes: np.ndarray
+) -> None:
+    for declared in model.row_inputs:
+        own = numbers[declared.column]
+        level = np.asarray(dataset.forcing.level)[row_nodes, model.inputs.index(declared)]
+        if len(clashes := row_nodes[np.abs(own - level) > 1e-9 * np.abs(own)]):
+            raise ValueError(
+                f"The input {declared.column!r} has two values at {dataset.place(clashes[0])}."
+            )
 
 
 def _initial_times(rows: Rows, positions: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -104,16 +130,21 @@ def _distinct(unit: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarra
     return unit[new], time[new], nodes
 
 
-def _replicated(columns: list[np.ndarray], row_nodes: np.ndarray, nodes: int) -> np.ndarray:
-    """Rows at one time, side by side. A row's values stay together, as correlated errors need."""
-    table = np.stack(columns, axis=1)
-    seen = ~np.isnan(table)
-    filled = seen.any(1)
-    table, row_nodes = table[filled], row_nodes[filled]
-    rank = np.arange(len(row_nodes)) - np.searchsorted(row_nodes, row_nodes)
-    values = np.full((nodes, rank.max(initial=0) + 1, len(columns)), np.nan)
-    values[row_nodes, rank] = table
-    return values
+def _replicated(
+    model: Model, numbers: dict[str, np.ndarray], row_nodes: np.ndarray, nodes: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each law's rows at one time side by side, and where each came from (-1 for nowhere)."""
+    tables = [np.stack([numbers[name] for name in names], axis=1) for names in model.law_columns]
+    filled = [np.flatnonzero(~np.isnan(table).all(1)) for table in tables]
+    ranks = [
+        np.arange(len(own)) - np.searchsorted(row_nodes[own], row_nodes[own]) for own in filled
+    ]
+    source = np.full((nodes, max(rank.max(initial=0) for rank in ranks) + 1, len(tables)), -1)
+    parts = []
+    for law, (table, own, rank) in enumerate(zip(tables, filled, ranks, strict=True)):
+        source[row_nodes[own], rank, law] = own
+        parts.append(np.where(source[..., law, None] < 0, np.nan, table[source[..., law]]))
+    return np.concatenate(parts, axis=2), source
 
 
 def _fill_known(model: Model, dataset: Dataset) -> None:
@@ -137,19 +168,9 @@ def _fill_known(model: Model, dataset: Dataset) -> None:
 def check_initial(model: Model, dataset: Dataset) -> None:
     for index, state in enumerate(model.states):
         unknown = np.isnan(dataset.known[dataset.first, index])
-        if state not in model.initial and state not in model.accumulate and unknown.any():
+        if state not in model.started and state not in model.accumulate and unknown.any():
             raise ValueError(
                 f"The state {state!r} has no initial value, and is not observed exactly at "
                 f"{dataset.place(dataset.first[unknown.argmax()])}. Give it a number or a "
                 f"distribution: `Model(..., initial={{{state!r}: ...}})`."
             )
-
-
-def _packed(model: Model, values: np.ndarray) -> np.ndarray:
-    """With each law's measurements first along the replicate axis, and no empty replicate."""
-    parts: list[Any] = np.split(values, np.cumsum([len(c) for c in model.law_columns])[:-1], axis=2)
-    for i, part in enumerate(parts if values.shape[1] > 1 else []):
-        order = np.argsort(np.isnan(part).all(2), axis=1, kind="stable")
-        parts[i] = np.take_along_axis(part, order[:, :, None], axis=1)
-    values = np.concatenate(parts, axis=2)
-    return values[:, : max(1, int((~np.isnan(values)).any((0, 2)).sum()))]

@@ -10,4 +10,5 @@ def numeric_columns(model: Model) -> dict[str, str]:
         **dict.fromkeys(model.columns, "`observe`"),
         **{declared.column: "an `Input`" for declared in model.inputs},
         **dict.fromkeys([column for column, _ in model.doses] + durations, "`doses`"),
+        **{window: "`accumulate`" for _, window in model.windows if isinstance(window, str)},
     }

@@ -30,6 +30,7 @@ class Dataset:
     forcing: Forcing  # from the node on
     designs: dict[str, Design]
     covariates: pd.DataFrame | None
+    own_levels: np.ndarray | None = None  # (nodes, replicates, laws, inputs), in each value's row
 
     @property
     def first(self) -> np.ndarray:
@@ -78,6 +79,9 @@ class Dataset:
             values=np.pad(self.values, widths, constant_values=np.nan),
             known=np.where(real[:, None], self.known[index], np.nan),
             forcing=jax.tree.map(lambda part: part[index], self.forcing),
+            own_levels=jax.tree.map(
+                lambda part: np.pad(part, (*widths, (0, 0)), "edge"), self.own_levels
+            ),
         )
 
 

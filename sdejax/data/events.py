@@ -1,12 +1,11 @@
-"""Doses, inputs and accumulators, from the table's columns to what acts at each node."""
+"""Doses and inputs, from the table's columns to what acts at each node."""
 
-import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from ..model.effects import Input, is_declared
+from ..model.effects import Input, Shared, is_declared
 from ..model.forcing import Forcing
 from ..model.model import Model
 from .dataset import Dataset
@@ -56,6 +55,7 @@ def forcing_at_nodes(
     row_nodes: np.ndarray,
     ends: InfusionEnds,
     end_nodes: np.ndarray,
+    keep: np.ndarray | None,
 ) -> Forcing:
     bolus = infusion = level = slope = None
     if model.doses:
@@ -76,35 +76,44 @@ def forcing_at_nodes(
         ]
         level, slope = (np.stack(part, axis=1) for part in zip(*pairs, strict=True))
     time = None if level is None else dataset.time
-    return Forcing(_kept(model, dataset), bolus, infusion, level, slope, time)
+    return Forcing(keep, bolus, infusion, level, slope, time)
 
 
-def _kept(model: Model, dataset: Dataset) -> np.ndarray | None:
-    """Zero for an accumulator at the times at which it is observed."""
-    if not model.accumulate:
+def driving_inputs(model: Model) -> list[Input]:
+    """Those that the SDE reads as time goes on."""
+
+    def found(tree: Any) -> list[Input]:
+        leaves = jax.tree.leaves(tree, is_leaf=is_declared)
+        shared = [each for leaf in leaves if isinstance(leaf, Shared) for each in found(leaf.value)]
+        return shared + [leaf for leaf in leaves if isinstance(leaf, Input)]
+
+    return found(model.sde)
+
+
+def own_levels(
+    model: Model,
+    dataset: Dataset,
+    numbers: dict[str, np.ndarray],
+    row_nodes: np.ndarray,
+    source: np.ndarray,
+) -> np.ndarray | None:
+    """Each value's inputs. `source` gives its row by node, replicate and law, or -1."""
+    if not model.row_inputs or dataset.forcing.level is None:
         return None
-    keep, seen = np.ones(dataset.known.shape), np.asarray(~np.isnan(dataset.values).all(1))
-    for state in model.accumulate:
-        columns = [i for i, of in enumerate(model.quantities) if of == state]
-        columns = columns or [i for i, of in enumerate(model.quantities) if callable(of)]
-        counted = seen[:, columns].any(1)
-        if not counted.any():  # a design for simulation: every row will be observed
-            counted = dataset.reported
-        later = np.zeros(len(dataset.labels), int)
-        np.maximum.at(later, dataset.unit[counted], np.flatnonzero(counted))
-        gaps = dataset.reported & ~counted & (dataset.steps > 0)
-        gaps &= np.arange(len(gaps)) < later[dataset.unit]
-        if gaps.any() and not model.doses and not model.inputs:
-            warnings.warn(
-                f"{state!r} is not observed at {dataset.place(gaps.argmax())}, so its next count "
-                "is taken to cover that gap too. If it does not, mark that count as missing as "
-                "well.",
-                stacklevel=2,
+    levels = np.tile(dataset.forcing.level[:, None, None], (1, *source.shape[1:], 1))
+    for declared in model.row_inputs:
+        column, index = numbers[declared.column], model.inputs.index(declared)
+        own = np.where(source < 0, np.nan, column[source])
+        differs = np.abs(column - dataset.forcing.level[row_nodes, index]) > 1e-9 * np.abs(column)
+        reads = [declared in inputs for inputs in model.law_inputs]
+        lacking = (np.isnan(own) & (source >= 0))[..., reads].any((1, 2))
+        if len(unclear := row_nodes[differs & lacking[row_nodes]]):
+            raise ValueError(
+                f"At {dataset.place(unclear[0])}, rows differ in {declared.column!r}, and one with "
+                "a measurement has none. Fill it in."
             )
-        # Rows after a unit's last count are forecasts, each of its own period.
-        counted = counted | dataset.reported & (np.arange(len(gaps)) > later[dataset.unit])
-        keep[counted, model.states.index(state)] = 0
-    return keep
+        levels[..., index] = np.where(np.isnan(own), levels[..., index], own)
+    return levels
 
 
 def _input(
@@ -114,8 +123,12 @@ def _input(
     name, count, given = declared.column, len(dataset.time), ~np.isnan(column)
     at_nodes = np.full(count, np.nan)
     at_nodes[row_nodes[given]] = column[given]
-    if len(clashes := row_nodes[given & (at_nodes[row_nodes] != column)]):
-        raise ValueError(f"The input {name!r} has two values at {dataset.place(clashes[0])}.")
+    clashes = row_nodes[given & (at_nodes[row_nodes] != column)]
+    if len(clashes) and declared not in model.row_inputs:
+        raise ValueError(
+            f"The input {name!r} has two values at {dataset.place(clashes[0])}. Rows at one time "
+            "may differ only in an input that nothing but an observation law reads."
+        )
     index, has_value = np.arange(count), ~np.isnan(at_nodes)
     before = np.maximum.accumulate(np.where(has_value, index, 0))
     after = np.minimum.accumulate(np.where(has_value, index, count - 1)[::-1])[::-1]
@@ -125,7 +138,7 @@ def _input(
 
     extremes = [f.reduceat(at_nodes, dataset.first)[dataset.unit] for f in (np.fmin, np.fmax)]
     covered = has_before & (has_after | (declared.interpolation == "constant"))
-    drives = declared in jax.tree.leaves(model.sde, is_leaf=is_declared)
+    drives = declared in driving_inputs(model)
     needed = drives | ~np.isnan(dataset.values).all((1, 2)) | np.isnan(extremes[0])
     if len(gaps := np.flatnonzero(needed & ~covered & (extremes[0] != extremes[1]))):
         raise ValueError(

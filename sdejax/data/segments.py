@@ -65,7 +65,8 @@ def timeline(dataset: Dataset) -> Intervals:
     seen = ~np.isnan(dataset.values)
     flat = dataset.values.reshape(-1, seen.shape[-1])
     typical = np.nan_to_num(flat[seen.reshape(flat.shape).argmax(0), range(flat.shape[1])], nan=1.0)
-    observed = Observed(np.where(seen, dataset.values, typical), seen, dataset.forcing.level)
+    values = np.where(seen, dataset.values, typical)
+    observed = Observed(values, seen, dataset.forcing.level, dataset.own_levels)
     real = dataset.steps > 0
     previous = np.arange(len(real)) - real
     forcing = only_jumps_at(take(dataset.forcing, previous), real)

@@ -51,7 +51,9 @@ class _LikelyPositive(dist.Independent):
 
 def _must_be_positive(model: Model, own: Covariates) -> Bool[Array, " d"]:
     def central(site: Site) -> Array:
-        return priors.constrain(site.law, priors.location_and_scale(site.law)[0])[0]
+        return site.or_observed(
+            priors.constrain(site.law, priors.location_and_scale(site.law)[0])[0]
+        )
 
     unit = resolve(model, central, own)
     sde, x = with_inputs(unit.sde, own.levels), jnp.abs(unit.start) + 1e-3
@@ -62,7 +64,7 @@ def _must_be_positive(model: Model, own: Covariates) -> Bool[Array, " d"]:
 def with_positive_starts(model: Model, dataset: Dataset) -> Model:
     unbounded = [
         state
-        for state, law in model.initial.items()
+        for state, law in (model.initial if isinstance(model.initial, dict) else {}).items()
         if isinstance(law, dist.Distribution) and not law.shape() and priors.is_unbounded(law)
     ]
     if not unbounded:

@@ -74,7 +74,7 @@ class Problem(eqx.Module):
                 standardised.append(priors.standardise(site.law, free))
             if site.observed is not None:  # a state that is seen has a mere N(0, 1) coordinate
                 seen = ~jnp.isnan(site.observed)
-                value = jnp.where(seen, site.observed, value)
+                value = site.or_observed(value)
                 at_value = jnp.where(
                     priors.is_inside(site.law, value), site.law.log_prob(value), -jnp.inf
                 )
@@ -195,7 +195,7 @@ class Problem(eqx.Module):
                     if site.observed is not None:
                         free = jnp.where(jnp.isnan(site.observed), free, 0.0)
                     parts[site.per_unit] = parts[site.per_unit].at[span].set(free)
-                return priors.constrain(site.law, parts[site.per_unit][span])[0]
+                return site.or_observed(priors.constrain(site.law, parts[site.per_unit][span])[0])
 
             self.walk(take, covariates)
             return parts

@@ -21,7 +21,7 @@ from ..model.forcing import with_inputs
 from ..model.model import Model
 from ..model.observations import evaluate, uses_parameters
 from ..model.sde import check_coefficients, noise_count
-from ..model.unit import Covariates, Site, Unit, resolve
+from ..model.unit import JOINT, Covariates, Site, Unit, resolve
 from . import priors
 from .batch import Batch, start_values
 from .positive import with_positive_starts
@@ -88,6 +88,8 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         unit.values(unit.start, covariates.levels)
 
     eqx.filter_eval_shape(walk, model, map_arrays(lambda part: part[0], covariates(dataset)))
+    if JOINT in slots and slots[JOINT].per_unit and not isinstance(model.initial, dict):
+        _check_unobserved(dataset)
     rows = None if model.doses or model.accumulate else model.sde.conserved()
     conserved = None if rows is None else tuple(map(tuple, np.atleast_2d(rows).tolist()))
     return Structure(
@@ -98,6 +100,15 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         _exact_rows(model),
         conserved,
     )
+
+
+def _check_unobserved(dataset: Dataset) -> None:
+    if len(seen := dataset.first[~np.isnan(dataset.known[dataset.first]).all(1)]):
+        raise ValueError(
+            f"A state is observed exactly at {dataset.place(seen[0])}, and the joint law in "
+            "`initial` cannot be conditioned on that. Use `dist.MultivariateNormal`, or give each "
+            "state a law of its own."
+        )
 
 
 def _exact_rows(model: Model) -> tuple[tuple[float, ...], ...]:

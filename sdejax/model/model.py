@@ -1,6 +1,6 @@
 """The model: an SDE, how it is observed, and where it starts."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +13,7 @@ from .forcing import Dose
 from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
 from .outline import Outline
 from .sde import SDE, Param
+from .signatures import are_alike, signature
 
 
 class Model(eqx.Module):
@@ -22,13 +23,15 @@ class Model(eqx.Module):
         sde: The dynamics, with a number, a prior or an effect for each parameter.
         observe: Maps each observed column of the table to its law.
         initial: Gives each state a number, a distribution (drawn anew for each unit), an effect,
-            or the name of another state or of a parameter. A state that is observed exactly at
-            `t0` may be left out.
+            the name of another state or of a parameter, `Stationary()`, or a function of the SDE
+            that returns a number or a distribution. A state that is observed exactly at `t0` may
+            be left out. One function, or `Stationary()`, may also stand for all of the states.
         t0: When the initial state holds. By default, each unit's first time.
         correlate: Maps a tuple of names of normal or log-normal random effects to their
             correlation: a matrix such as `dist.LKJ(n)`, or for two effects a number or its prior.
         doses: Maps columns of amounts to a `Dose`.
-        accumulate: States that count from zero again each time that they are observed.
+        accumulate: Maps states that are counted to how long before its row each count begins: a
+            number, or a column's name. In a plain list of states, a count begins at the last one.
         boundary: What happens at the edge of the region where the SDE is defined. Under
             `"natural"` a state stays at a bound or leaves it, as the SDE does. Under `"kill"` the
             likelihood counts only paths that stay inside, and a simulated step stops at the edge.
@@ -36,25 +39,26 @@ class Model(eqx.Module):
 
     sde: SDE
     laws: tuple[Law, ...]
-    initial: dict[str, Param]
+    initial: Any  # a dictionary by state, or what gives them all at once
     correlations: tuple[Param, ...]
     law_columns: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     t0: Any = eqx.field(static=True)
     correlated: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     doses: tuple[tuple[str, Dose], ...] = eqx.field(static=True)
     accumulate: tuple[str, ...] = eqx.field(static=True)
+    windows: tuple[tuple[str, str | float], ...] = eqx.field(static=True)
     boundary: str = eqx.field(static=True)
 
     def __init__(
         self,
         sde: SDE,
         observe: Mapping[Any, Law],
-        initial: Mapping[str, Param] | None = None,
+        initial: Mapping[str, Param] | Callable[[Any], Any] | None = None,
         t0: Any = None,
         *,
         correlate: Mapping[tuple[str, ...], Param] | None = None,
         doses: Mapping[str, Dose] | None = None,
-        accumulate: Sequence[str] = (),
+        accumulate: Sequence[str] | Mapping[str, str | float] = (),
         boundary: str = "natural",
     ):
         if boundary not in ("natural", "kill"):
@@ -64,7 +68,7 @@ class Model(eqx.Module):
             raise TypeError(f"`sde` must be an instance of a subclass of `sj.SDE`, not {sde!r}.")
         if not isinstance(observe, Mapping) or not observe:
             raise TypeError("`observe` must map columns to laws: `{'y': sj.obs.Normal('x', sd)}`.")
-        self.sde, self.initial = sde, dict(initial or {})
+        self.sde = sde
         self.t0 = np.asarray(t0).item() if eqx.is_array(t0) else t0
         self.laws = tuple(_exact_if_errorless(law) for law in observe.values())
         self.law_columns = tuple(key if isinstance(key, tuple) else (key,) for key in observe)
@@ -72,6 +76,9 @@ class Model(eqx.Module):
         self.correlations = tuple((correlate or {}).values())
         self.doses = tuple((doses or {}).items())
         self.accumulate = (accumulate,) if isinstance(accumulate, str) else tuple(accumulate)
+        lengths = accumulate.items() if isinstance(accumulate, Mapping) else ()
+        self.windows = tuple((state, _window(state, length)) for state, length in lengths)
+        self.initial = initial if callable(initial) else dict(initial or {})
 
     def __check_init__(self) -> None:
         states = getattr(self.sde, "states", None)
@@ -90,7 +97,7 @@ class Model(eqx.Module):
                 )
         named = [
             *((of, "observe") for of in self.quantities if not callable(of)),
-            *((state, "initial") for state in self.initial),
+            *((state, "initial") for state in self.started),
             *((dose.state, "doses") for _, dose in self.doses),
             *((state, "accumulate") for state in self.accumulate),
         ]
@@ -106,6 +113,30 @@ class Model(eqx.Module):
                     f"The parameter {name!r} has no value. Give it a number to fix it, or a "
                     "NumPyro distribution to estimate it."
                 )
+        self._check_shared()
+
+    def _check_shared(self) -> None:
+        found: dict[str, Any] = {}
+        shared = {d.name for _, d in self.declarations() if isinstance(d, Shared)}
+        for name, declared in self.declarations() if shared else ():
+            is_own = isinstance(declared, Shared) and declared.name == name
+            if is_own or not any(f"{name}.".startswith(f"{each}.") for each in shared):
+                continue
+            first = found.setdefault(name, declared)
+            if not are_alike(signature(first), signature(declared)) or _shape(first) != _shape(
+                declared
+            ):
+                raise ValueError(
+                    f"The shared parameter {name!r} is declared twice: `{describe(first)}` and "
+                    f"`{describe(declared)}`. Use one `sj.Shared` in both places, or two names."
+                )
+
+    @property
+    def started(self) -> tuple[str, ...]:
+        """The states to which `initial` is sure to give a value."""
+        if isinstance(self.initial, dict):
+            return tuple(self.initial)
+        return tuple(state for state in self.states if state not in self.accumulate)
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -131,6 +162,19 @@ class Model(eqx.Module):
     @property
     def inputs(self) -> tuple[Input, ...]:
         return tuple(dict.fromkeys(d for _, d in self.declarations() if isinstance(d, Input)))
+
+    @property
+    def law_inputs(self) -> list[list[Input]]:
+        """Those that each observation law reads."""
+        return [[d for _, d in _declarations(law, "") if isinstance(d, Input)] for law in self.laws]
+
+    @property
+    def row_inputs(self) -> tuple[Input, ...]:
+        """The inputs that only observation laws read, and that rows at one time need not share."""
+        others = _declarations((self.sde, self.initial, self.correlations), "")
+        of_laws = [d for _, d in _declarations(self.laws, "") if isinstance(d, Random | Linear)]
+        common = [d for _, d in (*others, *_declarations(of_laws, "")) if isinstance(d, Input)]
+        return tuple(each for each in self.inputs if each not in common)
 
     @property
     def formulas(self) -> tuple[str, ...]:
@@ -165,8 +209,11 @@ class Model(eqx.Module):
         yield from _declarations(self.sde, "")
         for columns, law in zip(self.law_columns, self.laws, strict=True):
             yield from _declarations(law, "~".join(columns))
-        for state, declared in self.initial.items():
-            yield from _declarations(declared, f"{state}.initial")
+        if isinstance(self.initial, dict):
+            for state, declared in self.initial.items():
+                yield from _declarations(declared, f"{state}.initial")
+        else:
+            yield "initial", self.initial
         for names, declared in zip(self.correlated, self.correlations, strict=True):
             yield from _declarations(declared, "~".join(names) + ".correlation")
 
@@ -177,6 +224,21 @@ class Model(eqx.Module):
                 f"  {column} ~ {type(law).__name__}({of if isinstance(of, str) else 'f(x)'})"
             )
         return "\n".join([*lines, *(f"  {n} {describe(d)}" for n, d in self.declarations())])
+
+
+def _window(state: str, length: Any) -> str | float:
+    if isinstance(length, str):
+        return length
+    if not eqx.is_array_like(length) or np.ndim(length) or not 0 < length < np.inf:
+        raise ValueError(
+            f"`accumulate[{state!r}]` must be a positive number, in the model's unit of time, or "
+            f"the name of a column of them, not {length!r}."
+        )
+    return float(length)
+
+
+def _shape(declared: Any) -> tuple[int, ...]:
+    return declared.shape() if isinstance(declared, dist.Distribution) else ()
 
 
 def _exact_if_errorless(law: Law) -> Law:

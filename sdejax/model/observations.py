@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics import linalg
 from .sde import SDE, Param
+from .tails import summed_log_tail
 
 Quantity = str | Callable[..., Array]
 """A state's name, a function of `x`, or a function of `(x, sde)` that may use parameters."""
@@ -63,7 +65,12 @@ class Law(eqx.Module):
     def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
         """log P(Y ≥ y) if `upper`, or else log P(Y ≤ y)."""
         law = self.distribution(value)
-        return jnp.log1p(-law.cdf(y - law.is_discrete)) if upper else jnp.log(law.cdf(y))
+        if law.is_discrete:
+            y = jnp.ceil(y) if upper else jnp.floor(y)
+        try:
+            return jnp.log1p(-law.cdf(y - law.is_discrete)) if upper else jnp.log(law.cdf(y))
+        except NotImplementedError:
+            return summed_log_tail(self, y, value, upper)
 
     def sample(self, key: PRNGKeyArray, value: Scalar) -> Scalar:
         return jnp.asarray(self.distribution(value).sample(key), value.dtype)
@@ -225,23 +232,49 @@ class Binomial(_Count):
         return y / trials - value, _count_variance(trials * value * (1 - value)) / trials**2
 
 
+def _only_where(condition: Array, tree: Any) -> Any:
+    """Elsewhere no gradient passes, so a branch that is not taken cannot put a NaN in one."""
+
+    def guarded(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.where(condition, leaf, jax.lax.stop_gradient(leaf))
+
+    return jax.tree.map(guarded, tree)
+
+
 class Censored(Law):
     """`law`, where a value at or past a limit says only that the measurement was past it."""
 
     law: Law
     below: Param
     above: Param
+    sides: tuple[bool, ...] = eqx.field(static=True)  # for each limit, whether it is the upper
 
     def __init__(self, law: Law, below: Param = -np.inf, above: Param = np.inf):
         if isinstance(law, Exact | CorrelatedNormal) or not isinstance(law, Law):
             raise TypeError("`Censored` needs the law of one column with error, such as `Normal`.")
         self.of, self.law, self.below, self.above = law.of, law, below, above
+        self.sides = tuple(
+            upper
+            for upper, limit in ((False, below), (True, above))
+            if not (isinstance(limit, float) and np.isinf(limit))
+        )
 
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:
-        low, high = y <= self.below, y >= self.above
-        y = jnp.clip(y, self.below, self.above)
-        tails = [self.law.log_tail(y, value, upper) for upper in (False, True)]
-        return jnp.where(low, tails[0], jnp.where(high, tails[1], self.law.log_density(y, value)))
+        past = {upper: y >= self.above if upper else y <= self.below for upper in self.sides}
+        y, is_plain = jnp.clip(y, self.below, self.above), (y > self.below) & (y < self.above)
+        law, at = _only_where(is_plain, (self.law, value))
+        density = law.log_density(y, at)
+        for upper, is_past in past.items():
+            law, at = _only_where(is_past, (self.law, value))
+            if type(law).log_tail is Law.log_tail:
+                # A checkpoint also keeps the sum from being written out term by term.
+                tail = jax.checkpoint(partial(summed_log_tail, law, upper=upper))(y, at)
+            else:
+                tail = law.log_tail(y, at, upper)
+            density = jnp.where(is_past, tail, density)
+        return density
 
     def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
         certain = y <= self.below if upper else y >= self.above

@@ -1,6 +1,7 @@
 """One unit's model, with a value in place of every declaration."""
 
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,11 +14,16 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 from .._numerics import linalg
 from .._numerics.kalman import Measurement
 from .._numerics.leaves import Leaf
+from .._numerics.runtime import vmap
 from .effects import INVERSE_LINKS, Input, Linear, Random, Shared, is_declared
 from .forcing import InputSlot, with_inputs
+from .initial import JointNormal, by_state, is_function
 from .model import Model, parameter_name
 from .observations import CorrelatedNormal, Law, evaluate, quantities
 from .sde import SDE
+
+JOINT = "initial"
+"""The name of all initial states, under a law that cannot be taken state by state."""
 
 
 class Observed(NamedTuple):
@@ -26,6 +32,7 @@ class Observed(NamedTuple):
     values: Float[Leaf, "*batch replicates columns"]  # with a harmless value where not seen
     seen: Bool[Leaf, "*batch replicates columns"]
     levels: Float[Leaf, "*batch inputs"] | None
+    own_levels: Float[Leaf, "*batch replicates laws inputs"] | None = None  # in each value's row
 
 
 class Covariates(NamedTuple):
@@ -45,6 +52,11 @@ class Site(NamedTuple):
     formula: str | None = None  # for coefficients, whose formula names them
     observed: Array | None = None  # for an initial state: its exact value, or NaN
 
+    def or_observed(self, value: Array) -> Array:
+        if self.observed is None:
+            return value
+        return jnp.where(jnp.isnan(self.observed), value, self.observed)
+
 
 class Unit(eqx.Module):
     sde: SDE
@@ -63,6 +75,18 @@ class Unit(eqx.Module):
             )
             first += len(of)
 
+    def each_replicate(self, function: Callable[..., Any], index: int, row: Observed) -> Any:
+        """`function(law, values, seen)` for each replicate of one law, with its row's inputs."""
+        first = sum(len(quantities(law)) for law in self.laws[:index])
+        columns = slice(first, first + len(quantities(self.laws[index])))
+
+        def one(own: Array | None, values: Array, seen: Array) -> Any:
+            law = with_inputs(self.laws[index], row.levels if own is None else own)
+            return function(law, values, seen)
+
+        own = None if row.own_levels is None else row.own_levels[:, index]
+        return vmap(one)(own, row.values[:, columns], row.seen[:, columns])
+
     def values(self, x: Float[Array, " d"], levels: Array | None) -> Float[Array, " columns"]:
         """The quantity that each column measures."""
         return jnp.concatenate([measure(x) for _, _, measure in self._by_law(x, levels)])
@@ -70,17 +94,16 @@ class Unit(eqx.Module):
     def log_densities(self, x: Float[Array, " d"], row: Observed) -> Float[Array, " laws"]:
         """Each law's log density at one time. Exact columns add nothing."""
         terms = []
-        for law, columns, measure in self._by_law(x, row.levels):
-            ys, seens = row.values[:, columns], row.seen[:, columns]
-            value = _masked(measure, x, seens.any(0))
+        for index, (_, columns, measure) in enumerate(self._by_law(x, row.levels)):
+            value = _masked(measure, x, row.seen[:, columns].any(0))
 
-            def term(y: Array, seen: Array, law: Law = law, value: Array = value) -> Scalar:
+            def term(law: Law, y: Array, seen: Array, value: Array = value) -> Scalar:
                 if not isinstance(law, CorrelatedNormal):
                     return jnp.where(seen[0], law.log_density(y[0], value[0]), 0.0)
                 density = linalg.normal_log_density(jnp.where(seen, y - value, 0.0), law.root(seen))
                 return density + 0.5 * linalg.LOG_2PI * jnp.sum(~seen)
 
-            terms.append(_each_replicate(term, ys, seens).sum())
+            terms.append(self.each_replicate(term, index, row).sum())
         return jnp.stack(terms)
 
     def log_density(self, x: Float[Array, " d"], row: Observed) -> Scalar:
@@ -92,15 +115,15 @@ class Unit(eqx.Module):
         Replicates are pooled, and a column that was not seen gets an empty row.
         """
         parts = []
-        for law, columns, measure in self._by_law(x, row.levels):
-            ys, seens = row.values[:, columns], row.seen[:, columns]
+        for index, (law, columns, measure) in enumerate(self._by_law(x, row.levels)):
+            seens, each = row.seen[:, columns], partial(self.each_replicate, index=index, row=row)
             any_seen = seens.any(0)
             value = _masked(measure, x, any_seen)
             slope = jax.jacfwd(lambda x, f=measure, seen=any_seen: _masked(f, x, seen))(x)
             if isinstance(law, CorrelatedNormal):
-                parts.append(_whitened(law, ys - value, seens, slope))
+                parts.append(_whitened(each, seens, value, slope))
             else:
-                parts.append(_pooled(law, ys[:, 0], seens[:, 0], value[0], slope))
+                parts.append(_pooled(each, seens[:, 0], value[0], slope))
         return Measurement(*map(jnp.concatenate, zip(*parts, strict=True)))
 
     def sample(
@@ -125,16 +148,10 @@ def _masked(measure: Callable[[Array], Array], x: Array, seen: Array) -> Array:
     return jnp.where(seen, measure(x), 0.5)
 
 
-def _each_replicate(function: Callable[..., Any], *rows: Array) -> Any:
-    if len(rows[0]) > 1:
-        return jax.vmap(function)(*rows)
-    return jax.tree.map(lambda result: result[None], function(*(row[0] for row in rows)))
-
-
-def _pooled(law: Law, ys: Array, seens: Array, value: Scalar, slope: Array) -> Measurement:
-    residuals, variances = _each_replicate(lambda y: law.gaussian(y, value), ys)
+def _pooled(each: Callable[..., Any], seens: Array, value: Scalar, slope: Array) -> Measurement:
+    residuals, variances = each(lambda law, y, _: law.gaussian(y[0], value))
     residual, variance, seen = residuals[0], variances[0], seens[0]  # seen ones come first
-    if len(ys) > 1:
+    if len(seens) > 1:
         exact = variance == 0
         weights = jnp.where(seens, 1 / jnp.where(exact, 1.0, variances), 0.0)
         total = jnp.where(seen, weights.sum(), 1.0)
@@ -144,12 +161,12 @@ def _pooled(law: Law, ys: Array, seens: Array, value: Scalar, slope: Array) -> M
     )
 
 
-def _whitened(law: CorrelatedNormal, residuals: Array, seens: Array, slope: Array) -> Measurement:
-    def information(residual: Array, seen: Array) -> tuple[Array, Array]:
+def _whitened(each: Callable[..., Any], seens: Array, value: Array, slope: Array) -> Measurement:
+    def information(law: CorrelatedNormal, y: Array, seen: Array) -> tuple[Array, Array]:
         whiten = linalg.solve_lower(law.root(seen), jnp.eye(len(seen)) * seen)
-        return whiten.T @ whiten, whiten.T @ whiten @ jnp.where(seen, residual, 0.0)
+        return whiten.T @ whiten, whiten.T @ whiten @ jnp.where(seen, y - value, 0.0)
 
-    precision, shift = (part.sum(0) for part in _each_replicate(information, residuals, seens))
+    precision, shift = (part.sum(0) for part in each(information))
     root = linalg.cholesky(precision + jnp.eye(len(shift)) * ~seens.any(0))
     return Measurement(linalg.solve_lower(root, shift), root.T @ slope, jnp.ones_like(shift))
 
@@ -165,7 +182,7 @@ def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates)
         walk.tree(law, "~".join(columns))
         for law, columns in zip(model.laws, model.law_columns, strict=True)
     )
-    start = jnp.stack([walk.initial(state) for state in model.states])
+    start = walk.start(sde)
     for names in model.correlated:
         if unknown := set(names) - set(walk.standardised):
             raise ValueError(f"`correlate` names {sorted(unknown)}, which are not random effects.")
@@ -178,6 +195,7 @@ class _Walk:
         self.values: dict[str, Any] = {}
         self.standardised: dict[str, Array] = {}
         self.states: dict[str, Array] = {}
+        self.declared: dict[str, Any] = {}  # of the initial states
 
     def tree(self, tree: Any, prefix: str) -> Any:
         return jax.tree.map_with_path(
@@ -253,6 +271,18 @@ class _Walk:
         self.standardised[name] = (normal - loc) / scale
         return value
 
+    def start(self, sde: SDE) -> Float[Array, " d"]:
+        model, sde = self.model, self.now(sde)
+        given = model.initial(sde) if is_function(model.initial) else model.initial
+        if not isinstance(model.initial, dict):
+            given = by_state(
+                given, model.states, model.accumulate, lambda law: self.take(Site(JOINT, law, True))
+            )
+        self.declared = {
+            state: each(sde) if is_function(each) else each for state, each in given.items()
+        }
+        return jnp.stack([self.initial(state) for state in model.states])
+
     def initial(self, state: str, followed: tuple[str, ...] = ()) -> Array:
         if state in followed:
             raise ValueError(f"In `initial`, the states {list(followed)} only name each other.")
@@ -265,9 +295,13 @@ class _Walk:
 
     def _initial(self, state: str, followed: tuple[str, ...]) -> Any:
         name, observed = f"{state}.initial", self.covariates.start[self.model.states.index(state)]
-        if state not in self.model.initial:
+        if state not in self.declared:
             return 0.0 if state in self.model.accumulate else observed
-        declared = self.model.initial[state]
+        declared = self.declared[state]
+        if declared is None:
+            raise ValueError(f"`initial` gave nothing for {state!r}. Return its value or its law.")
+        if isinstance(declared, JointNormal):
+            declared = declared.conditional(state, self.initial)
         if isinstance(declared, str):
             if declared in self.model.states:
                 return self.initial(declared, (*followed, state))

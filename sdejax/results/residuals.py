@@ -9,7 +9,6 @@ from jaxtyping import Array, Float, Scalar
 from ..data.segments import Intervals
 from ..likelihoods.lna import LNALikelihood
 from ..likelihoods.problem import Point
-from ..model.forcing import with_inputs
 from ..model.observations import CorrelatedNormal, Law
 from ..model.unit import Observed, Unit
 
@@ -37,24 +36,17 @@ def _residual(law: Law, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
 
 def _at_row(unit: Unit, row: Observed, mean: Array, covariance: Array) -> tuple[Array, Array]:
     values, slopes = unit.values(mean, row.levels), jax.jacfwd(unit.values)(mean, row.levels)
-    variances, columns = ((slopes @ covariance) * slopes).sum(1), []
-    for law in with_inputs(unit.laws, row.levels):
-        if isinstance(law, CorrelatedNormal):
-            span = slice(len(columns), len(columns) + len(law.of))
-            columns += list(
-                (
-                    (row.values[:, span] - values[span])
-                    / jnp.sqrt(variances[span] + jnp.square(law.sd))
-                ).T
-            )
-        else:
-            i = len(columns)
-            columns.append(
-                jax.vmap(lambda y, law=law, i=i: _residual(law, y, values[i], variances[i]))(
-                    row.values[:, i]
-                )
-            )
-    return values, jnp.stack(columns, axis=1)
+    variances, parts = ((slopes @ covariance) * slopes).sum(1), []
+    for index in range(len(unit.laws)):
+
+        def one(law: Law, y: Array, _: Array, first: int = sum(p.shape[1] for p in parts)) -> Array:
+            mean, variance = (part[first : first + len(y)] for part in (values, variances))
+            if isinstance(law, CorrelatedNormal):
+                return (y - mean) / jnp.sqrt(variance + jnp.asarray(law.sd) ** 2)
+            return _residual(law, y[0], mean[0], variance[0])[None]
+
+        parts.append(unit.each_replicate(one, index, row))
+    return values, jnp.concatenate(parts, axis=1)
 
 
 def one_step_ahead(

@@ -51,7 +51,7 @@ def start_point(
                 free += width * noise[problem.slot(site.name).span]
             parts[site.per_unit].append(free)
             parts[2 + site.per_unit].append(spread)
-            return priors.constrain(site.law, free)[0]
+            return site.or_observed(priors.constrain(site.law, free)[0])
 
         problem.walk(take, covariates)
         return [jnp.concatenate(part) for part in parts]
