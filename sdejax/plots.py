@@ -105,7 +105,7 @@ def predictive(
         design = pd.concat(
             [design, own.loc[own[unit].isin(shown)] if unit else own], ignore_index=True
         )
-    drawn = result.predict(design, given=given, seed=seed)
+    drawn = result._predicted(design, given, 400, seed)[0]
     quantiles = [(1 - level) / 2, 0.5, (1 + level) / 2]
     figure, panels = _panels(
         len(shown) * len(model.columns), len(model.columns) if len(model.columns) > 1 else 3

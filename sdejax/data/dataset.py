@@ -44,6 +44,13 @@ class Dataset:
     def duration(self) -> np.ndarray:
         return np.where(self.steps > 0, np.diff(self.time, prepend=self.time[0]), 0.0)
 
+    @property
+    def has_own_levels(self) -> bool:
+        """Whether any rows at one time differ in an input."""
+        if self.own_levels is None or self.forcing.level is None:
+            return False
+        return not np.allclose(self.own_levels, self.forcing.level[:, None, None], 1e-9, 0)
+
     def place(self, node: Any) -> str:
         unit = f"{self.layout.unit} {self.labels[self.unit[node]]}, " * bool(self.layout.unit)
         return f"{unit}{self.layout.time} {self.time[node]:g}"

@@ -153,21 +153,3 @@ def _input(
     level = at_nodes[before] + share * (at_nodes[after] - at_nodes[before])
     ahead = np.append(dataset.duration[1:], 0)
     return level, np.diff(level, append=0) / np.where(ahead > 0, ahead, np.inf)
-
-
-def check_forecast(model: Model, rows: Rows, fitted: Dataset, added: int) -> None:
-    """Refuse times past the end of an input that varies. The first `added` rows are new."""
-    units, times = rows.units[:added], rows.time[:added]
-    for declared in model.inputs:
-        values = rows.numbers[declared.column]
-        given = ~np.isnan(values)
-        ends, low, high = fitted.time[fitted.last], *np.full((2, len(fitted.labels)), np.nan)
-        np.maximum.at(ends, rows.units[given], rows.time[given])
-        np.fmin.at(low, rows.units, values)
-        np.fmax.at(high, rows.units, values)
-        if len(late := np.flatnonzero((times > ends[units]) & (low < high)[units])):
-            raise ValueError(
-                f"The forecast to {rows.layout.time} {times[late[0]]:g} goes past the end of the "
-                f"input {declared.column!r}, at {ends[units[late[0]]]:g}. Pass a table with its "
-                "values."
-            )

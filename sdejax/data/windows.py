@@ -142,9 +142,9 @@ def kept(
         if not is_design:
             _warn_of_gaps(model, dataset, state, counted, seen.any(1))
         # Rows after a unit's last count are forecasts, each of its own period.
-        last = dataset.first.copy()
+        last = dataset.first - 1
         np.maximum.at(last, dataset.unit[counted], index[counted])
-        ahead = (index > last[dataset.unit]) | ~counted.any()
+        ahead = index > last[dataset.unit]
         keep[counted | dataset.reported & ahead, model.states.index(state)] = 0
     return keep
 

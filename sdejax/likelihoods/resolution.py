@@ -35,6 +35,9 @@ class _ModelWalk(eqx.Module):
     def __call__(self, take: Callable[[Site], Array], covariates: Covariates) -> Unit:
         return resolve(self.model.tree, take, covariates)
 
+    def signatures(self) -> dict[str, list[Any]]:
+        return self.model.tree.signatures()
+
 
 def walk_of(model: Model) -> Walk:
     return _ModelWalk(Ordered(model))

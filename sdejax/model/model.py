@@ -13,7 +13,7 @@ from .forcing import Dose
 from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
 from .outline import Outline
 from .sde import SDE, Param
-from .signatures import are_alike, signature
+from .signatures import are_alike, signature, static_signature
 
 
 class Model(eqx.Module):
@@ -216,6 +216,19 @@ class Model(eqx.Module):
             yield "initial", self.initial
         for names, declared in zip(self.correlated, self.correlations, strict=True):
             yield from _declarations(declared, "~".join(names) + ".correlation")
+
+    def signatures(self) -> dict[str, list[Any]]:
+        """All that is declared, by name: what tells two models apart without running their code."""
+        found = {name: signature(declared) for name, declared in self.declarations()}
+        for column, of, law in zip(self.columns, self.quantities, self.column_laws, strict=True):
+            found[f"law of {column}"] = [type(law).__name__, *signature(of)]
+        doses = [(str(column), static_signature(dose)) for column, dose in self.doses]
+        return found | {
+            "SDE": static_signature(self.sde),
+            "doses": signature(dict(doses)) + sorted(dict(doses)),
+            "accumulate": signature([sorted(self.accumulate), dict(self.windows)]),
+            "t0": signature(self.t0) if isinstance(self.t0, int | float) else [],
+        }
 
     def __repr__(self) -> str:
         lines = [f"Model of {type(self.sde).__name__}, with states {', '.join(self.states)}"]

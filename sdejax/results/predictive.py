@@ -1,6 +1,7 @@
 """Predictions from a result that holds draws of the parameters and states."""
 
 import dataclasses
+import warnings
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,7 +11,6 @@ from .._numerics.ode import Solver
 from .._numerics.runtime import as_working, call, working_precision
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
-from ..data.events import check_forecast
 from ..data.rows import Rows, read_rows
 from ..data.segments import segments
 from ..likelihoods.lna import LNALikelihood
@@ -19,9 +19,11 @@ from ..likelihoods.resolution import examine, prepared, walk_of
 from ..likelihoods.structure import Structure
 from ..model.model import Model
 from .layout import label
+from .observing import observed_rows, over_windows, wanted_rows
+from .plans import Plan, in_model_terms, joined, read_alone
 from .residuals import one_step_ahead
 from .result import Result
-from .simulation import as_design, design_dataset, is_table, simulate_rows, tidy
+from .simulation import as_design, is_table, simulate_rows, tidy
 
 
 class Predictive(Result):
@@ -30,7 +32,8 @@ class Predictive(Result):
     def _fitted(self) -> tuple[Model, Dataset, Structure]:
         """The model and data, as they were fitted. Call it at the working precision."""
         model = self._model()
-        dataset = build_dataset(model, read_rows(model, self._table, self._layout))
+        with warnings.catch_warnings(action="ignore"):  # the fit has given them
+            dataset = build_dataset(model, read_rows(model, self._table, self._layout))
         structure = examine(prepared(model), dataset)
         names = sorted(slot.name for slot in structure.slots)
         if (
@@ -70,49 +73,59 @@ class Predictive(Result):
         """Draws of the latent states and of new observations, as a tidy table like `simulate`'s.
 
         Args:
-            times: Times for every unit, or a table of units and times with any later doses and
-                inputs. They may lie between or after the data's. By default, the data's own.
-            given: What the prediction is conditional on. `"data"`: each unit's own path, continued
-                as a forecast. `"effects"`: the experiment run again, with each unit's effects and
-                initial state but a new path. `"population"`: new units, with the table's
-                covariates.
+            times: Times or dates for every unit, or a table of units and times with any doses,
+                inputs and new measurements. By default, the data's own times.
+            given: What the prediction is conditional on. `"data"`: each unit's measurements, in
+                the fit and in the table, so a unit may be new. `"effects"`: the experiment run
+                again, with each unit's effects and initial state but a new path. `"population"`:
+                new units, with the table's covariates.
             draws: How many.
             seed: The same seed gives the same table.
         """
+        table, notes = self._predicted(times, given, draws, seed)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
+        return table
+
+    def _predicted(
+        self, times: Any, given: str, draws: int, seed: int
+    ) -> tuple[pd.DataFrame, list[str]]:
         if given not in ("data", "effects", "population"):
             raise ValueError(f"`given` must be 'data', 'effects' or 'population', not {given!r}.")
-        if draws < 1:
-            raise ValueError(f"`draws` must be 1 or more, not {draws!r}.")
+        if not isinstance(draws, int | np.integer) or draws < 1:
+            raise ValueError(f"`draws` must be a whole number, 1 or more, not {draws!r}.")
         with working_precision(self._details["precision"]):
             model, fitted, structure = self._fitted()
             values, states = self._sample(fitted, structure, draws)
-            design, anchors = self._design(times, fitted), None
-            if given == "population":
-                values = {s.name: values[s.name] for s in structure.slots if not s.per_unit}
-                own = (
-                    design
-                    if is_table(times)
-                    else pd.concat([design, self._unobserved()], ignore_index=True)
-                )
-                rows = read_rows(model, own, fitted.layout, observed=False)
-                dataset, nodes = design_dataset(model, rows, fitted.covariates)
-                check_initial(model, dataset)
-                nodes = nodes[: len(design)]
-            else:
-                dataset, nodes, anchored = self._merged(model, fitted, design)
-                if given == "data":
-                    if np.isnan(states).any():
-                        raise ValueError(
-                            "The states were not kept. Pass `keep='all'` to `sj.fit_each`, or "
-                            "`given='effects'` here."
-                        )
-                    anchors = np.full((draws, *dataset.known.shape), np.nan)
-                    anchors[:, anchored] = states
-            dataset = _like(dataset, fitted)
-            latent, observed, _ = simulate_rows(
-                model, structure, dataset, nodes, draws, seed, values, anchors
+            shown, design = in_model_terms(
+                model, self._design(times, fitted), fitted.layout, self._details["origin"]
             )
-        return tidy(model, design, latent, observed, numbered=True)
+            plan = joined(model, design, self._table, fitted, given)
+            rows, size = plan.rows, plan.size
+            if given == "population":
+                own = design if is_table(times) else pd.concat([design, self._unobserved()])
+                rows = read_alone(model, own.reset_index(drop=True), fitted.layout)
+            wanted, present = wanted_rows(model, rows, size), np.unique(rows.units[:size])
+            dataset = _dataset(model, rows, present, fitted, wanted.stops)
+            known = plan.known[np.unique(plan.rows.units[:size])]
+            dataset, anchors = _like(dataset, fitted, known), None
+            values = {
+                slot.name: values[slot.name][:, known] if slot.per_unit else values[slot.name]
+                for slot in structure.slots
+                if not slot.per_unit or given != "population"
+            }
+            if given == "data":
+                if plan.measured.any() or (known < 0).any():
+                    raise ValueError("Cannot condition on new measurements. Fit them too.")
+                anchors = _anchors(plan, present, dataset, fitted, states)
+            nodes = dataset.nodes_at(wanted.unit, wanted.time)
+            needed = np.arange(len(dataset.time)) if model.windows else nodes
+            latent, _, drawn = simulate_rows(
+                model, structure, dataset, needed, draws, seed, values, anchors
+            )
+            latent = over_windows(model, dataset, wanted, latent) if model.windows else latent
+            observed = observed_rows(walk_of(model), dataset, wanted, drawn, latent, seed)
+        return tidy(model, shown, latent, observed, numbered=True), plan.notes + wanted.notes
 
     def residuals(self) -> pd.DataFrame:
         """One-step-ahead residuals, which are about independent N(0, 1) if the model is right.
@@ -149,7 +162,7 @@ class Predictive(Result):
         return pd.DataFrame(table)
 
     def _unobserved(self) -> pd.DataFrame:
-        """The table without its observations, but for exact ones at each unit's first time."""
+        """The table without its observations, but for those at each unit's first time."""
         table, (time, unit, *_) = self._table, self._layout
         first = table[time] == (
             table.groupby(unit)[time].transform("min") if unit else table[time].min()
@@ -160,67 +173,71 @@ class Predictive(Result):
 
     def _design(self, times: Any, fitted: Dataset) -> pd.DataFrame:
         layout = fitted.layout
-        if times is None:
-            units = {layout.unit: fitted.labels[fitted.unit]} if layout.unit else {}
-            return (
-                pd.DataFrame({**units, layout.time: fitted.time})
-                .loc[fitted.reported]
-                .reset_index(drop=True)
-            )
-        design = as_design(times, layout, fitted.labels if layout.unit else None).copy()
-        if layout.time in design and not pd.api.types.is_numeric_dtype(design[layout.time]):
-            design[layout.time] = layout.elapsed(
-                pd.to_datetime(design[layout.time]) - pd.Timestamp(self._details["origin"])
-            )
-        return design
+        if times is not None:
+            return as_design(times, layout, fitted.labels if layout.unit else None)
+        keys = [*filter(None, [layout.unit]), layout.time]
+        if fitted.has_own_levels:  # a row for each error that a time has
+            columns = [*keys, *(each.column for each in self._model().row_inputs)]
+            return self._table.loc[:, columns].drop_duplicates().sort_values(keys)
+        units = {layout.unit: fitted.labels[fitted.unit]} if layout.unit else {}
+        return pd.DataFrame({**units, layout.time: fitted.time}).loc[fitted.reported]
 
-    def _merged(
-        self, model: Model, fitted: Dataset, design: pd.DataFrame
-    ) -> tuple[Dataset, np.ndarray, np.ndarray]:
-        """The fitted data with the wanted rows added; their nodes; and the fitted rows' nodes."""
-        layout, table = fitted.layout, self._table
-        for name in filter(None, (layout.time, layout.unit)):
-            if name not in design or any(design[name].isna()):
-                raise ValueError(f"The table to predict needs the column {name!r} in every row.")
-        added = design.drop(columns=list(model.columns), errors="ignore")
-        rows = read_rows(
-            model, pd.concat([added, table], ignore_index=True), layout, observed=False
+
+def _dataset(
+    model: Model, rows: Rows, present: np.ndarray, fitted: Dataset, stops: tuple
+) -> Dataset:
+    """Of the `present` units."""
+    numbers = dict(rows.numbers)
+    for declared in model.row_inputs:  # a unit needs none, unless it has measurements to weigh
+        laws = zip(model.law_columns, model.law_inputs, strict=True)
+        names = [declared.column, *(n for own, inputs in laws if declared in inputs for n in own)]
+        is_filled = np.any([~np.isnan(numbers[name]) for name in names], axis=0)
+        is_empty = np.bincount(rows.units, is_filled)[rows.units] == 0
+        numbers[declared.column] = np.where(is_empty, 1.0, numbers[declared.column])
+    dataset = build_dataset(
+        model,
+        dataclasses.replace(rows, numbers=numbers),
+        np.flatnonzero(np.isin(rows.units, present)),
+        fitted=fitted.covariates,
+        keep_all_rows=True,
+        stops=stops,
+    )
+    check_initial(model, dataset)
+    return dataset
+
+
+def _anchors(
+    plan: Plan, present: np.ndarray, dataset: Dataset, fitted: Dataset, states: np.ndarray
+) -> np.ndarray:
+    """The fit's draws of the states, at the nodes where they still hold."""
+    position = np.full(len(fitted.labels) + 1, -1)
+    position[plan.known[present]] = np.arange(len(present))
+    unit, time = position[fitted.unit[fitted.reported]], fitted.time[fitted.reported]
+    departs, is_kept = plan.departs[present], (unit >= 0) & ~plan.measured[present][unit]
+    if np.isnan(states[:, is_kept]).any():
+        raise ValueError(
+            "The states were not kept. Pass `keep='all'` to `sj.fit_each`, or `given='effects'` "
+            "here."
         )
-        if len(rows.labels) > len(fitted.labels):
-            new = sorted(set(map(str, rows.labels)) - set(map(str, fitted.labels)))
-            raise ValueError(
-                f"The fit has no {layout.unit} {new[0]}. For new units, pass `given='population'`."
-            )
-        units, times = rows.units[: len(design)], rows.time[: len(design)]
-        if len(early := np.flatnonzero(times < fitted.time[fitted.first][units])):
-            raise ValueError(
-                f"Cannot predict at {layout.time} {times[early[0]]:g}, before the initial state."
-            )
-        check_forecast(model, rows, fitted, len(design))
-        dataset, nodes = design_dataset(
-            model, _without_past_doses(model, rows, fitted, len(design)), fitted.covariates
+    if (is_left := is_kept & (time > departs[unit])).any():
+        first = unit[is_left.argmax()]
+        plan.notes.append(
+            f"The table changes the doses or inputs of {plan.name(present[first])} from "
+            f"{dataset.layout.time} {departs[first]:g} on, before its data end. From there its "
+            "path is simulated anew, and does not follow the measurements."
         )
-        anchored = dataset.nodes_at(fitted.unit[fitted.reported], fitted.time[fitted.reported])
-        return dataset, nodes[: len(design)], anchored
+    anchors, is_kept = np.full((len(states), *dataset.known.shape), np.nan), is_kept & ~is_left
+    anchors[:, dataset.nodes_at(unit[is_kept], time[is_kept])] = states[:, is_kept]
+    return anchors
 
 
-def _without_past_doses(model: Model, rows: Rows, fitted: Dataset, added: int) -> Rows:
-    """The fit's table gives the doses up to each unit's last time; the added rows, only after."""
-    past = (np.arange(len(rows.time)) < added) & (rows.time <= fitted.time[fitted.last][rows.units])
-    doses = {name: np.where(past, np.nan, rows.numbers[name]) for name, _ in model.doses}
-    return dataclasses.replace(rows, numbers={**rows.numbers, **doses})
-
-
-def _like(dataset: Dataset, fitted: Dataset) -> Dataset:
+def _like(dataset: Dataset, fitted: Dataset, known: np.ndarray) -> Dataset:
     """With steps as long as the fit's were at that time, or as its longest after the data end."""
     sizes = fitted.duration / np.maximum(fitted.steps, 1)
     longest = fitted.layout.max_step or sizes.max()
     if longest == 0 or fitted.layout.is_automatic:
         return dataset
-    size = np.full(len(dataset.time), longest)
-    if np.array_equal(dataset.labels, fitted.labels):
-        within = np.minimum(fitted.nodes_at(dataset.unit, dataset.time), len(sizes) - 1)
-        size = np.where(
-            (fitted.unit[within] == dataset.unit) & (sizes[within] > 0), sizes[within], size
-        )
-    return dataset.with_step_size(size)
+    own = known[dataset.unit]
+    within = np.minimum(fitted.nodes_at(own, dataset.time), len(sizes) - 1)
+    is_within = (fitted.unit[within] == own) & (sizes[within] > 0)
+    return dataset.with_step_size(np.where(is_within, sizes[within], longest))

@@ -1,8 +1,10 @@
 """What every result has: a data tree that holds all of it, its file format, and predictions."""
 
+import copy
 import html
 import json
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, ClassVar
@@ -10,11 +12,16 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from ..data.rows import Layout
+from .._numerics.runtime import working_precision
+from ..data.building import build_dataset
+from ..data.rows import Layout, read_rows
+from ..likelihoods.fingerprint import changed_parts, fingerprint
+from ..likelihoods.resolution import examine, prepared, walk_of
 from ..model.model import Model
+from ..model.signatures import changed_names
 from .frames import dataset_to_frame, frame_to_dataset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
@@ -45,6 +52,7 @@ class Result:
     """Attributes: `tree`, an `xarray.DataTree` in ArviZ's layout, and `model`, if it is at hand."""
 
     kind: ClassVar[str]
+    _is_as_fitted = False  # whether `model` is the very one that was fitted
 
     def __init__(self, tree: xr.DataTree, model: Model | None = None):
         self.tree, self.model = tree, model
@@ -63,6 +71,8 @@ class Result:
             "layout": layout._asdict(),
             "states": model.states,
             "model": repr(model),
+            "declared": model.signatures(),
+            "boundary": model.boundary,
         }
         attributes = {
             "inference_library": "sdejax",
@@ -71,7 +81,9 @@ class Result:
             "details": json.dumps(details, default=lambda number: number.item()),
         }
         groups = {"/": xr.Dataset(attrs=attributes), **groups, "table": frame_to_dataset(table)}
-        return cls(xr.DataTree.from_dict(groups), model)
+        result = cls(xr.DataTree.from_dict(groups), model)
+        result._is_as_fitted = True
+        return result
 
     @property
     def _details(self) -> dict[str, Any]:
@@ -93,7 +105,39 @@ class Result:
             raise ValueError(
                 "A file holds no code, so this needs the model: `sj.load(path, model)`."
             )
-        return self.model
+        model = copy.copy(self.model)  # version 1 knew one boundary law, and did not name it
+        object.__setattr__(model, "boundary", self._details.get("boundary", "kill"))
+        return model
+
+    def _probed_rows(self) -> pd.DataFrame:
+        """The rows over which the model's code is tried: of many series, the longest one's."""
+        table, by = self._table, self._details.get("by")
+        if by is None:
+            return table
+        series = dataset_to_frame(self._group("series"))
+        counts = table.loc[table[by].isin(series.loc[series["fitted"], by]), by].value_counts()
+        return table.loc[table[by].isin(counts.sort_index().nlargest(1).index)]
+
+    def _fingerprint(self) -> dict[str, list[float]]:
+        model = self._model()
+        with warnings.catch_warnings(action="ignore"):  # the fit has given them
+            dataset = build_dataset(model, read_rows(model, self._probed_rows(), self._layout))
+        model = prepared(model)
+        return fingerprint(walk_of(model), dataset, examine(model, dataset))
+
+    def _changes(self) -> list[str]:
+        """Where its `model` is not the one that was fitted."""
+        model, details = self.model, self._details
+        assert model is not None
+        if "declared" not in details:  # version 1 kept only the model's description
+            lines = set(repr(model).splitlines()[1:]) ^ set(details["model"].splitlines()[1:])
+            return sorted({line.split()[0] for line in lines if line.strip()})
+        changed = changed_names(details["declared"], model.signatures())
+        if not changed and "fingerprint" in self.tree.attrs:
+            with working_precision(details["precision"]):
+                stored = json.loads(self.tree.attrs["fingerprint"])
+                changed = changed_parts(stored, self._fingerprint())
+        return changed + ["boundary"] * (details["boundary"] != model.boundary)
 
     @property
     def method(self) -> str:
@@ -131,7 +175,12 @@ class Result:
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a NetCDF file, which `sj.load` and ArviZ open."""
-        write_atomically(writable(path), lambda file: self.tree.to_netcdf(file, engine="h5netcdf"))
+        path = writable(path)
+        if self._is_as_fitted and "fingerprint" not in self.tree.attrs and len(self._probed_rows()):
+            # It takes a compilation, which a result that is never saved is spared.
+            with working_precision(self._details["precision"]):
+                self.tree.attrs["fingerprint"] = json.dumps(self._fingerprint())
+        write_atomically(path, lambda file: self.tree.to_netcdf(file, engine="h5netcdf"))
 
     def _headline(self) -> str:
         raise NotImplementedError

@@ -1,7 +1,7 @@
 """What tells one model and table from another, for a stored run."""
 
 import hashlib
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,14 @@ from jaxtyping import Array
 
 from .._numerics.runtime import call
 from ..likelihoods.batch import Batch
+from ..likelihoods.fingerprint import changed_parts, fingerprint
 from ..likelihoods.problem import Point, Problem, Resolved, build_problem
 from ..model.forcing import with_inputs
+from ..model.signatures import changed_names
 
 
 def _behaviour(problem: Problem) -> Array:
-    """What the model's own code gives at one point, since a change to it changes no name."""
+    """What the model gives at one point, which is all that format version 1 kept of it."""
     sizes = [problem.structure.size(per_unit) for per_unit in (False, True)]
     point = Point(jnp.linspace(0.3, 0.7, sizes[0]), jnp.full((problem.units, sizes[1]), 0.4))
     x = jnp.linspace(0.6, 0.9, len(problem.outline.states))
@@ -41,20 +43,25 @@ class Identity:
     """A header's `names` and an archive's `arrays` that describe a batch of one."""
 
     def __init__(self, batch: Batch):
-        dataset = batch.datasets[0]
+        self._batch, dataset, walk = batch, batch.datasets[0], cast(Any, batch.walk)
         designs = [design.matrix for design in dataset.designs.values()]
+        table = [dataset.unit, dataset.time, dataset.values, dataset.forcing, designs]
         self.names: dict[str, Any] = {
-            "table": digest(dataset.unit, dataset.time, dataset.values, dataset.forcing, designs),
+            "table": digest(*table, dataset.own_levels if dataset.has_own_levels else None),
             "model": [list(batch.outline.states), [slot.name for slot in batch.structure.slots]],
+            "declared": walk.signatures(),
+            "fingerprint": fingerprint(walk, dataset, batch.structure),
         }
-        problem = build_problem(batch.walk, dataset, batch.structure)
-        self.arrays: dict[str, np.ndarray] = {"behaviour": call(_behaviour, problem)}
+        self.arrays: dict[str, np.ndarray] = {}
 
     def differences(self, names: dict[str, Any], arrays: dict[str, np.ndarray]) -> list[str]:
         """Which of "table" and "model" are not the stored ones."""
-        other = [key for key, value in self.names.items() if names[key] != value]
-        if not other and not np.allclose(
-            arrays["behaviour"], self.arrays["behaviour"], rtol=1e-5, atol=0
-        ):
-            return ["model"]
-        return other
+        if other := [key for key in ("table", "model") if names[key] != self.names[key]]:
+            return other
+        if "declared" not in names:
+            batch = self._batch
+            found = call(_behaviour, build_problem(batch.walk, batch.datasets[0], batch.structure))
+            return [] if np.allclose(arrays["behaviour"], found, rtol=1e-5, atol=0) else ["model"]
+        changed = changed_names(names["declared"], self.names["declared"])
+        changed = changed or changed_parts(names["fingerprint"], self.names["fingerprint"])
+        return [f"model (it differs in: {', '.join(changed)})"] if changed else []
