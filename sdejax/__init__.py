@@ -16,6 +16,7 @@ from .model.forcing import Dose
 from .model.model import Model
 from .model.reactions import Reactions
 from .model.sde import SDE, Param
+from .model.stationary import Stationary
 from .results.estimate import Estimate
 from .results.fit import ConvergenceWarning, Fit
 from .results.fits import Fits
@@ -39,6 +40,7 @@ __all__ = [
     "Random",
     "Reactions",
     "Shared",
+    "Stationary",
     "Unconstrained",
     "bridges",
     "compare_bridges",

@@ -89,7 +89,9 @@ def _typical(law: Any) -> tuple[Array, Array]:
 def location_and_scale(law: dist.Distribution) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
     """A rough normal stand-in for the law on the unconstrained scale; N(0, 1) if none is known."""
     shape, inner = free_shape(law), _inner(law)
-    if type(inner) in _LOCATION_SCALE and not hasattr(law, "own_transform"):
+    if hasattr(law, "stand_in"):
+        centre, spread = inner.stand_in
+    elif type(inner) in _LOCATION_SCALE and not hasattr(law, "own_transform"):
         centre, spread = inner.loc, inner.scale
     elif shape == law.shape():
         typical = [jnp.broadcast_to(part, shape) for part in _typical(law)]

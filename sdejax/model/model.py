@@ -14,6 +14,7 @@ from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quanti
 from .outline import Outline
 from .sde import SDE, Param
 from .signatures import are_alike, signature, static_signature
+from .stationary import Stationary
 
 
 class Model(eqx.Module):
@@ -53,7 +54,7 @@ class Model(eqx.Module):
         self,
         sde: SDE,
         observe: Mapping[Any, Law],
-        initial: Mapping[str, Param] | Callable[[Any], Any] | None = None,
+        initial: Mapping[str, Param] | Callable[[Any], Any] | Stationary | None = None,
         t0: Any = None,
         *,
         correlate: Mapping[tuple[str, ...], Param] | None = None,
@@ -78,6 +79,9 @@ class Model(eqx.Module):
         self.accumulate = (accumulate,) if isinstance(accumulate, str) else tuple(accumulate)
         lengths = accumulate.items() if isinstance(accumulate, Mapping) else ()
         self.windows = tuple((state, _window(state, length)) for state, length in lengths)
+        if isinstance(initial, Stationary):
+            states = getattr(sde, "states", ())
+            initial = {state: initial for state in states if state not in self.accumulate}
         self.initial = initial if callable(initial) else dict(initial or {})
 
     def __check_init__(self) -> None:
@@ -108,6 +112,8 @@ class Model(eqx.Module):
                     f"The states of `{type(self.sde).__name__}` are {list(states)}."
                 )
         for name, declared in self.declarations():
+            if declared is Stationary:
+                raise TypeError("Write `sj.Stationary()`, with its brackets.")
             if declared is None:
                 raise ValueError(
                     f"The parameter {name!r} has no value. Give it a number to fix it, or a "

@@ -21,6 +21,7 @@ from .initial import JointNormal, by_state, is_function
 from .model import Model, parameter_name
 from .observations import CorrelatedNormal, Law, evaluate, quantities
 from .sde import SDE
+from .stationary import Stationary, stationary_laws
 
 JOINT = "initial"
 """The name of all initial states, under a law that cannot be taken state by state."""
@@ -281,6 +282,8 @@ class _Walk:
         self.declared = {
             state: each(sde) if is_function(each) else each for state, each in given.items()
         }
+        if settled := [s for s in model.states if isinstance(self.declared.get(s), Stationary)]:
+            self.declared |= stationary_laws(sde, settled)
         return jnp.stack([self.initial(state) for state in model.states])
 
     def initial(self, state: str, followed: tuple[str, ...] = ()) -> Array:
