@@ -3,6 +3,7 @@
 from .model.observations import (
     Binomial,
     Censored,
+    Combined,
     CorrelatedNormal,
     Exact,
     Law,
@@ -16,6 +17,7 @@ from .model.observations import (
 __all__ = [
     "Binomial",
     "Censored",
+    "Combined",
     "CorrelatedNormal",
     "Exact",
     "Law",

@@ -100,11 +100,35 @@ def _well(a):
 LAWS = {
     "gamma": (lambda x, a: a - x, lambda x: x, None, 0.05, lambda a: stats.gamma(2 * a, 0, 0.5)),
     "narrow": (lambda x, a: a - x, lambda x: x, None, 4e5, lambda a: stats.gamma(2 * a, 0, 0.5)),
-    "logistic": (lambda x, a: x * (a - x), jnp.square, None, 3.0, lambda a: stats.gamma(2 * a - 1, 0, 0.5)),
-    "beta": (lambda x, a: a - x, lambda x: x * (1 - x), None, 0.8, lambda a: stats.beta(2 * a, 2 - 2 * a)),
-    "t": (lambda x, a: -a * x, lambda x: 1 + x**2, None, 0.5, lambda a: stats.t(2 * a + 1, 0, (2 * a + 1) ** -0.5)),
-    "shifted": (lambda x, a: a - x, lambda x: x - 2, (2, None), 3.0, lambda a: stats.gamma(2 * a - 4, 2, 0.5)),
-}  # fmt: skip
+    "logistic": (
+        lambda x, a: x * (a - x),
+        jnp.square,
+        None,
+        3.0,
+        lambda a: stats.gamma(2 * a - 1, 0, 0.5),
+    ),
+    "beta": (
+        lambda x, a: a - x,
+        lambda x: x * (1 - x),
+        None,
+        0.8,
+        lambda a: stats.beta(2 * a, 2 - 2 * a),
+    ),
+    "t": (
+        lambda x, a: -a * x,
+        lambda x: 1 + x**2,
+        None,
+        0.5,
+        lambda a: stats.t(2 * a + 1, 0, (2 * a + 1) ** -0.5),
+    ),
+    "shifted": (
+        lambda x, a: a - x,
+        lambda x: x - 2,
+        (2, None),
+        3.0,
+        lambda a: stats.gamma(2 * a - 4, 2, 0.5),
+    ),
+}
 
 
 @pytest.mark.parametrize(

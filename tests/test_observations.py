@@ -120,6 +120,7 @@ def test_rows_at_one_time_keep_their_own_errors(double):
             "time": 1.0,
             "y": [np.nan, 1.0, 2.0, np.nan],
             "hits": [3, np.nan, np.nan, 40],
+            "assay": [1.0, np.nan, np.nan, 0.1],
             "east": [0.1, np.nan, 0.5, 0.9],
             "north": [0.4, np.nan, np.nan, 0.2],
             "sd": [0.3, 0.1, 2.0, 0.7],
@@ -130,6 +131,7 @@ def test_rows_at_one_time_keep_their_own_errors(double):
     observe = {
         "y": sj.obs.Normal("cases", sj.Input("sd")),
         "hits": sj.obs.Binomial("level", sj.Input("trials")),
+        "assay": sj.obs.Combined("cases", sj.Input("sd"), 0.5),
         ("east", "north"): sj.obs.CorrelatedNormal(
             Counter.states, [sj.Input("sd"), 0.5], sj.Input("tilt")
         ),
@@ -143,6 +145,7 @@ def test_rows_at_one_time_keep_their_own_errors(double):
     expected = [
         stats.norm.logpdf([1, 2], 0.8, [0.1, 2]).sum(),
         stats.binom.logpmf([3, 40], [10, 50], 0.6).sum(),
+        stats.norm.logpdf([1, 0.1], 0.8, np.hypot([0.3, 0.7], 0.4)).sum(),
         sum(ellipses) + stats.norm.logpdf(0.5, 0.8, 2),
     ]
     densities, pooled = jax.jit(

@@ -104,17 +104,11 @@ class Exact(Law):
         return y - value, jnp.zeros_like(value)
 
 
-class Normal(Law):
-    """Normal error with standard deviation `sd * value**power`."""
-
-    sd: Param
-    power: Param = 0
-
+class _NormalError(Law):
     is_gaussian = True
 
     def _scale(self, value: Scalar) -> Scalar:
-        constant = isinstance(self.power, int) and self.power == 0
-        return self.sd if constant else self.sd * value**self.power
+        raise NotImplementedError
 
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:
         scale = self._scale(value)
@@ -128,6 +122,27 @@ class Normal(Law):
 
     def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
         return y - value, jnp.asarray(self._scale(value), value.dtype) ** 2
+
+
+class Normal(_NormalError):
+    """Normal error with standard deviation `sd * value**power`."""
+
+    sd: Param
+    power: Param = 0
+
+    def _scale(self, value: Scalar) -> Scalar:
+        constant = isinstance(self.power, int) and self.power == 0
+        return self.sd if constant else self.sd * value**self.power
+
+
+class Combined(_NormalError):
+    """Normal error with variance `additive**2 + (proportional * value)**2`."""
+
+    additive: Param
+    proportional: Param
+
+    def _scale(self, value: Scalar) -> Scalar:
+        return jnp.sqrt(self.additive**2 + (self.proportional * value) ** 2)
 
 
 class LogNormal(Law):
