@@ -18,6 +18,7 @@ from ..likelihoods.problem import build_problem
 from ..likelihoods.resolution import examine, prepared, walk_of
 from ..likelihoods.structure import Structure
 from ..model.model import Model
+from .conditioning import conditioned
 from .layout import label
 from .observing import observed_rows, over_windows, wanted_rows
 from .plans import Plan, in_model_terms, joined, read_alone
@@ -110,14 +111,19 @@ class Predictive(Result):
             known = plan.known[np.unique(plan.rows.units[:size])]
             dataset, anchors = _like(dataset, fitted, known), None
             values = {
-                slot.name: values[slot.name][:, known] if slot.per_unit else values[slot.name]
+                slot.name: _of_units(values[slot.name], known)
+                if slot.per_unit
+                else values[slot.name]
                 for slot in structure.slots
                 if not slot.per_unit or given != "population"
             }
             if given == "data":
-                if plan.measured.any() or (known < 0).any():
-                    raise ValueError("Cannot condition on new measurements. Fit them too.")
                 anchors = _anchors(plan, present, dataset, fitted, states)
+                if len(units := np.flatnonzero(plan.measured[present] | (known < 0))):
+                    values, anchors, doubts = conditioned(
+                        walk_of(model), structure, dataset, units, values, anchors, seed
+                    )
+                    plan.notes.extend(doubts)
             nodes = dataset.nodes_at(wanted.unit, wanted.time)
             needed = np.arange(len(dataset.time)) if model.windows else nodes
             latent, _, drawn = simulate_rows(
@@ -183,6 +189,11 @@ class Predictive(Result):
         return pd.DataFrame({**units, layout.time: fitted.time}).loc[fitted.reported]
 
 
+def _of_units(draws: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """NaN for a unit that the fit does not have."""
+    return np.concatenate([draws, np.nan * draws[:, :1]], axis=1)[:, known]
+
+
 def _dataset(
     model: Model, rows: Rows, present: np.ndarray, fitted: Dataset, stops: tuple
 ) -> Dataset:
@@ -213,13 +224,14 @@ def _anchors(
     position = np.full(len(fitted.labels) + 1, -1)
     position[plan.known[present]] = np.arange(len(present))
     unit, time = position[fitted.unit[fitted.reported]], fitted.time[fitted.reported]
-    departs, is_kept = plan.departs[present], (unit >= 0) & ~plan.measured[present][unit]
-    if np.isnan(states[:, is_kept]).any():
+    departs, is_measured = plan.departs[present], plan.measured[present][unit]
+    is_kept = unit >= 0  # those of a unit with new measurements serve as a first guess
+    if np.isnan(states[:, is_kept & ~is_measured]).any():
         raise ValueError(
             "The states were not kept. Pass `keep='all'` to `sj.fit_each`, or `given='effects'` "
             "here."
         )
-    if (is_left := is_kept & (time > departs[unit])).any():
+    if (is_left := is_kept & ~is_measured & (time > departs[unit])).any():
         first = unit[is_left.argmax()]
         plan.notes.append(
             f"The table changes the doses or inputs of {plan.name(present[first])} from "
