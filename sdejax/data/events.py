@@ -106,7 +106,7 @@ def own_levels(
         own = np.where(source < 0, np.nan, column[source])
         differs = np.abs(column - dataset.forcing.level[row_nodes, index]) > 1e-9 * np.abs(column)
         reads = [declared in inputs for inputs in model.law_inputs]
-        lacking = (np.isnan(own) & (source >= 0))[..., reads].any((1, 2))
+        lacking = np.asarray((np.isnan(own) & (source >= 0))[..., reads].any((1, 2)))
         if len(unclear := row_nodes[differs & lacking[row_nodes]]):
             raise ValueError(
                 f"At {dataset.place(unclear[0])}, rows differ in {declared.column!r}, and one with "

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
@@ -24,7 +25,7 @@ def _stand_in(declared: Any) -> Any:
     """An arbitrary value of a parameter's shape."""
     if isinstance(declared, Random):
         parameters = jax.tree.map(_stand_in, declared.parameters, is_leaf=is_declared)
-        with dist.distribution.validation_enabled(False):
+        with numpyro.validation_enabled(False):
             declared = declared.family(**parameters)
     if isinstance(declared, dist.Distribution):
         return np.linspace(0.37, 0.61, np.prod(declared.shape(), dtype=int)).reshape(
@@ -50,7 +51,8 @@ def counting_columns(model: Model, state: str) -> np.ndarray:
     )
     points[len(sizes) :, model.states.index(state)] *= np.tile([0.3, 3.0], len(sizes) // 2)
     before, after = np.split(call(_responses, model, as_working(points)), 2)
-    return (np.isfinite(before + after) & ~np.isclose(before, after, rtol=1e-6, atol=0)).any(0)
+    moves = np.isfinite(before + after) & ~np.isclose(before, after, rtol=1e-6, atol=0)
+    return np.asarray(moves.any(0))
 
 
 class Counts(NamedTuple):
@@ -138,9 +140,9 @@ def kept(
     keep[dataset.nodes_at(counts.unit[begins], counts.start[begins]), counts.state[begins]] = 0
     seen, index = np.asarray(~np.isnan(dataset.values).all(1)), np.arange(len(keep))
     for state in (state for state in model.accumulate if state not in dict(model.windows)):
-        counted = seen[:, counting_columns(model, state)].any(1)
+        counted = np.asarray(seen[:, counting_columns(model, state)].any(1))
         if not is_design:
-            _warn_of_gaps(model, dataset, state, counted, seen.any(1))
+            _warn_of_gaps(model, dataset, state, counted, np.asarray(seen.any(1)))
         # Rows after a unit's last count are forecasts, each of its own period.
         last = dataset.first - 1
         np.maximum.at(last, dataset.unit[counted], index[counted])

@@ -4,7 +4,7 @@ It is normalised by quadrature in a coordinate y that covers the whole line, on 
 in on the mass over a few rounds, so that no scale need be known.
 """
 
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,8 +70,8 @@ class _Grid(NamedTuple):
 
     @property
     def u(self) -> Float[Array, " points"]:
-        ends = (jnp.arcsinh((end - self.centre) / self.scale) for end in (self.low, self.high))
-        return jnp.linspace(*ends, _POINTS)
+        low, high = (jnp.arcsinh((end - self.centre) / self.scale) for end in (self.low, self.high))
+        return jnp.linspace(low, high, _POINTS)
 
     def y(self, u: Array) -> Array:
         return self.centre + self.scale * jnp.sinh(u)
@@ -83,7 +83,6 @@ class _Grid(NamedTuple):
 class SpeedMeasure(dist.Distribution):
     """Its density is NaN if it has no finite mass, or has some where the SDE is not defined."""
 
-    arg_constraints: ClassVar[dict[str, Any]] = {}
     support: Any = dist.constraints.real  # pyright: ignore[reportIncompatibleMethodOverride]
 
     def __init__(self, sde: SDE, index: int):

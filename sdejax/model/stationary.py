@@ -45,7 +45,7 @@ def _dependence(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
 
     for equation in jaxpr.eqns:
         found.update(dict.fromkeys(equation.outvars, sources(equation.invars)))
-    direct = np.reshape([sources([v]) for v in jaxpr.outvars], (2, size, -1)).any(0)
+    direct = np.logical_or(*np.split(np.array([sources([v]) for v in jaxpr.outvars]), 2))
     reach = direct[:, 1:] | np.eye(size, dtype=bool)
     for _ in range(size.bit_length()):
         reach = reach @ reach

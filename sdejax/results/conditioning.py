@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.runtime import map_arrays
 from ..data.dataset import Dataset
 from ..likelihoods.batch import Batch
-from ..likelihoods.guided import GuidedLikelihood, Padding, data_as_states, guided_likelihood
+from ..likelihoods.guided import GuidedLikelihood, Padding, data_as_states
 from ..likelihoods.problem import Walk, build_problem
 from ..likelihoods.structure import Structure
 from ..likelihoods.traits import region_of, traits_of
@@ -72,20 +73,16 @@ class _Updater:
     rng: np.random.Generator
 
     def likelihood(self, history: Dataset, guess: np.ndarray, length: int) -> GuidedLikelihood:
-        batch, histories = self.batch, self.batch.datasets
-        nodes = max(2, *(len(each.time) for each in histories))
-        padded = history.padded(nodes, history.values.shape[1])
-        problem = build_problem(batch.walk, padded, batch.structure)
-        measured = data_as_states(problem, padded)
-        guess = np.pad(guess, ((0, nodes - len(guess)), (0, 0)), constant_values=np.nan)
-        return guided_likelihood(
-            problem,
-            padded,
-            np.where(np.isnan(guess), measured, guess),
-            Padding(nodes - 1, length, length),
-            batch.scheme,
-            at_bounds=any(batch.at_bounds(each).any() for each in histories),
+        nodes = max(2, *(len(each.time) for each in self.batch.datasets))
+        measured = data_as_states(self.batch.problem, history)
+        guess = np.where(np.isnan(guess), measured, guess)[history.reported]
+        batch = dataclasses.replace(
+            self.batch,
+            datasets=[history.padded(nodes, history.values.shape[1])],
+            init=dict(zip(self.batch.outline.states, guess.T, strict=True)),
+            padding=Padding(nodes - 1, length, length),
         )
+        return map_arrays(lambda part: part[0], batch.guided())
 
     def update(self, index: int, hints: Values, guess: np.ndarray) -> tuple[Draws, list[str]]:
         history, batch = self.batch.datasets[index], self.batch
@@ -134,7 +131,7 @@ class _Updater:
         distances = np.linalg.norm(np.linalg.solve(modes.root[:1], away)[..., 0], axis=1)
 
         def states(likelihood: GuidedLikelihood, reference: tuple) -> np.ndarray:
-            stacked = dataclasses.replace(likelihood, **_stacked(likelihood))
+            stacked = map_arrays(lambda part: part[None], likelihood)
             return stacked.at_nodes(take(reference, None))[0, 1:]
 
         shift = states(fine, take(modes.reference, 0))
@@ -144,10 +141,6 @@ class _Updater:
         is_free &= np.asarray(fine.segments.order)[1:, None] > 0  # and no padding
         largest = max(distances.min(), np.abs(shift[is_free] / spread[is_free]).max(initial=0))
         return float(largest / (2**fine.scheme.order - 1))
-
-
-def _stacked(likelihood: GuidedLikelihood) -> dict:
-    return {name: take(getattr(likelihood, name), None) for name in ("segments", "grids")}
 
 
 def conditioned(
