@@ -13,7 +13,7 @@ import sdejax as sj
 from sdejax._numerics import runtime
 from sdejax.likelihoods import priors
 
-from . import cases
+from . import cases, disguised, hard
 from .measure import main, show
 
 SAMPLERS = ("hmc", "pmmh", "cpmmh", "acpmmh", "innovation")
@@ -71,6 +71,102 @@ def ranks(case, method, replicates=200):
     return pd.DataFrame(
         {name: (drawn[name] < truth[name]).sum(0).reshape(replicates, -1)[:, -1] for name in truth}
     )
+
+
+def _linear_replicates(kind, maps, centres, errors, times):
+    def draw(rng):
+        truth = {name: np.exp(rng.normal(np.log(centre), 0.4)) for name, centre in centres.items()}
+        path = disguised.exact_path(kind(maps, **truth), np.diff(times), rng)
+        values = path + rng.normal(size=path.shape) * [sd or 0 for sd in errors]
+        priors = {name: dist.LogNormal(np.log(centre), 0.4) for name, centre in centres.items()}
+        model, table = disguised.model_and_table(kind, maps, priors, errors, times, values)
+        return model, table, truth | {"b": getattr(np, maps[1], np.asarray)(path[-3, 1])}
+
+    return draw
+
+
+def _square_root_replicate(rng):
+    centres, values = {"rate": 1.0, "level": 0.3, "sigma": 1.0}, [0.3]
+    truth = {name: np.exp(rng.normal(np.log(centre), 0.3)) for name, centre in centres.items()}
+    rate, level, sigma = truth.values()
+    scale = sigma**2 * -np.expm1(-rate / 2) / (4 * rate)
+    for _ in range(11):
+        shift = values[-1] * np.exp(-rate / 2) / scale
+        values.append(scale * rng.noncentral_chisquare(4 * rate * level / sigma**2, shift))
+    sde = hard.SquareRoot(*(dist.LogNormal(np.log(centre), 0.3) for centre in centres.values()))
+    table = pd.DataFrame({"time": np.arange(12) / 2, "y": values})
+    return sj.Model(sde, {"y": sj.obs.Exact("x")}), table, truth
+
+
+def _wright_fisher_replicate(rng):
+    """From a population of 2,000, whose limit the diffusion is, a generation at a time."""
+    truth = {name: np.exp(rng.normal(-1.5, 0.5)) for name in ("gain", "loss")}
+    size, path = 2000, [0.3]
+    for _ in range(9 * size // 4):
+        x = path[-1]
+        chance = x + (truth["gain"] * (1 - x) - truth["loss"] * x) / size
+        path.append(rng.binomial(size, chance) / size)
+    path = np.array(path[:: size // 4])
+    sde = hard.WrightFisher(*[dist.LogNormal(-1.5, 0.5)] * 2)
+    table = pd.DataFrame({"time": np.arange(10) / 4, "y": rng.binomial(12, path)})
+    return (
+        sj.Model(sde, {"y": sj.obs.Binomial("x", 12)}, {"x": 0.3}),
+        table,
+        truth | {"x": path[-3]},
+    )
+
+
+_UNEVEN = np.cumsum([0, 0.02, 2, 0.2, 0.02, 1, 0.2, 2, 0.5])
+_FOLLOWER = {"fast": 3.0, "slow": 0.5, "sigma": 0.8}
+FROM_EXACT_TRANSITIONS = {
+    "linear": (
+        "kalman",
+        _linear_replicates(disguised.Follower, ("same", "same"), _FOLLOWER, (0.2, None), _UNEVEN),
+    ),
+    "square root": ("mesh", _square_root_replicate),
+    "Wright-Fisher": ("mesh", _wright_fisher_replicate),
+    "curved": (
+        "hmc",
+        _linear_replicates(disguised.Follower, ("sinh", "exp"), _FOLLOWER, (0.2, 0.2), _UNEVEN),
+    ),
+    "smooth": (
+        "hmc",
+        _linear_replicates(
+            disguised.Spring,
+            ("same", "sinh"),
+            {"damping": 0.7, "sigma": 0.8},
+            (0.0, None),
+            np.arange(9) / 2,
+        ),
+    ),
+}
+
+
+@mock.patch("sdejax.api.fit_each._EFFORTS", (1,))
+def default_ranks(name, replicates=200):
+    """As `ranks`, with the defaults, on data that no scheme of sdejax made."""
+    (method, draw), rng = FROM_EXACT_TRANSITIONS[name], np.random.default_rng(0)
+    models, tables, truths = zip(*(draw(rng) for _ in range(replicates)), strict=True)
+    table, truth = (
+        pd.concat(dict(enumerate(tables)), names=["replicate", None]),
+        pd.DataFrame(truths),
+    )
+    with warnings.catch_warnings(action="ignore", category=sj.ConvergenceWarning):
+        fits = sj.fit_each(models[0], table, by="replicate", draws=100, keep="all", progress=False)
+    assert fits.method == method
+    found = {}
+    for quantity in truth:
+        drawn = np.concatenate(fits.posterior[quantity].to_numpy())[:: 400 // _KEPT][:_KEPT]
+        assert np.isfinite(drawn).all()
+        found[quantity] = (
+            (drawn if drawn.ndim == 2 else drawn[..., -3]) < truth[quantity].to_numpy()
+        ).sum(0)
+    return pd.DataFrame(found)
+
+
+def defaults():
+    rows = [{"model": name, **p_values(default_ranks(name))} for name in FROM_EXACT_TRANSITIONS]
+    show("p-values over 200 replicates from exact transitions", rows)
 
 
 def p_values(ranks):
@@ -146,4 +242,4 @@ def coverage(replicates=200):
 
 
 if __name__ == "__main__":
-    main(samplers, coverage)
+    main(defaults, samplers, coverage)

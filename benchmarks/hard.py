@@ -54,6 +54,34 @@ class DoubleWell(sj.SDE):
         return self.sigma * jnp.ones((1, 1))
 
 
+class WrightFisher(sj.SDE):
+    states = ("x",)
+    gain: sj.Param
+    loss: sj.Param
+
+    def drift(self, t, x):
+        return self.gain * (1 - x) - self.loss * x
+
+    def diffusion(self, t, x):
+        return jnp.sqrt(x * (1 - x))[:, None]
+
+
+class Heston(sj.SDE):
+    states = ("price", "variance")
+    growth: sj.Param
+    rate: sj.Param
+    level: sj.Param
+    sigma: sj.Param
+    rho: sj.Param
+
+    def drift(self, t, x):
+        return jnp.array([self.growth * x[0], self.rate * (self.level - x[1])])
+
+    def diffusion(self, t, x):
+        second = self.sigma * jnp.array([self.rho, jnp.sqrt(1 - self.rho**2)])
+        return jnp.sqrt(x[1]) * jnp.array([[x[0], 0.0], second])
+
+
 class FitzHughNagumo(sj.SDE):
     states = ("v", "u")
     epsilon: sj.Param
@@ -115,3 +143,31 @@ def references(name, fit):
     for quantity, mean, sd in table[["quantity", "mean", "sd"]].itertuples(index=False):
         draws = fit.posterior[quantity.removeprefix("log ")].to_numpy()
         yield quantity, np.log(draws) if quantity.startswith("log ") else draws, mean, sd
+
+
+def _immigration():
+    sde = sj.Reactions(
+        {"arrival": "-> X", "death": "X ->"}, {"arrival": LN(0, 1), "death": LN(0, 1)}
+    )
+    model = sj.Model(sde, {"y": sj.obs.Poisson("X")}, {"X": 1.0}, t0=0)
+    return model, sj.simulate(
+        model, range(1, 31), parameters={"arrival": 1, "death": 1}, jumps=True
+    )
+
+
+def _epidemic():
+    reactions = {"infection": "S + I -> 2 I", "recovery": "I ->"}
+    sde = sj.Reactions(reactions, {"infection": LN(-4.5, 1), "recovery": LN(-1, 1)})
+    counts = {"S": [97, 80, 45, 25, 18, 15, 14, 13], "I": [3, 14, 30, 24, 12, 5, 2, 0]}
+    table = pd.DataFrame({"time": 2.0 * np.arange(8), **counts})
+    return sj.Model(sde, {state: sj.obs.Exact(state) for state in counts}), table
+
+
+def _heston():
+    sde = Heston(N(0, 0.3), LN(1, 1), LN(-3, 1), LN(-1, 1), dist.Uniform(-1, 1))
+    model = sj.Model(sde, {"y": sj.obs.Exact("price")}, {"price": 100.0, "variance": LN(-3, 0.5)})
+    truth = {"growth": 0.05, "rate": 3.0, "level": 0.04, "sigma": 0.4, "rho": -0.6}
+    return model, sj.simulate(model, np.arange(1000) / 252, parameters=truth)
+
+
+NEAR_BOUNDS = {"immigration": _immigration, "epidemic": _epidemic, "heston": _heston}

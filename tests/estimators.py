@@ -13,7 +13,8 @@ from sdejax.data.rows import Layout, read_rows
 from sdejax.likelihoods.bridged import FilteredLikelihood
 from sdejax.likelihoods.problem import Point
 from sdejax.likelihoods.resolution import single
-from sdejax.samplers import blocked
+from sdejax.samplers import blocked, planning
+from sdejax.samplers.hmc import HMC
 from sdejax.samplers.lna import has_closed_form, lna_likelihood
 
 
@@ -38,13 +39,15 @@ def _guided(likelihood, point, innovations):
     return jax.vmap(lambda u: likelihood.log_weights(point, u, reference)[0].sum())(innovations)
 
 
-def guided_log_weights(model, table, count=4000, width=1.0, **layout):
+def guided_log_weights(model, table, count=4000, width=1.0, planned=False, **layout):
     """What "hmc" and "laplace" build on. Each is an unbiased estimate of the likelihood.
 
-    A `width` over one covers tails that are heavier than the guide's.
+    A `width` over one covers tails that are heavier than the guide's. If `planned`, the scheme is
+    the one that "hmc" would start with, and not Euler's with paths killed at the bounds.
     """
     with jax.enable_x64(True):
         batch, point = _prepare(model, table, **layout)
+        batch = planning._outlined(HMC(), batch).batch if planned else batch
         likelihood = _first(batch.guided())
         innovations = np.random.default_rng(0).normal(size=(count, likelihood.innovation_count))
         correction = (np.log(width) - (width**2 - 1) * innovations**2 / 2).sum(1)

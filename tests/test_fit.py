@@ -208,3 +208,13 @@ def test_the_unconstrained_density_differs_from_the_posterior_by_a_constant(doub
         )
         differences.append(float(jax.jit(target.log_density)(position) - expected))
     assert differences[0] == pytest.approx(differences[1], abs=1e-8)
+
+
+def test_the_grids_error_is_the_bias_of_the_euler_posterior(fit):
+    for index, name in enumerate(("damping", "sigma")):
+        (coarse, sd), (fine, _) = (
+            oracles.grid_moments(density, logs[index])
+            for logs, density, *_ in (linear.grid(steps=n) for n in (linear.STEPS, None))
+        )
+        assert fit.grid_error[name] == pytest.approx(abs(coarse - fine) / sd, rel=0.3, abs=0.03)
+    assert any("grid is too coarse" in text for text in fit.warnings)

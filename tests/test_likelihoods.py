@@ -310,7 +310,9 @@ def test_the_map_for_a_positive_initial_state_keeps_its_prior(double):
         {"y": sj.obs.Normal("size", 1.0)},
         {"size": dist.Normal(5.0, 3.0)},
     )
-    law = single(model, dataset_of(model, {"time": [0], "y": [4]}), None, 0).model.initial["size"]
+    law = single(
+        model, dataset_of(model, {"time": [0], "y": [4]}), None, 0
+    ).walk.model.tree.initial["size"]
     free = np.linspace(-8, 8, 4001)
     values, densities, jacobians = jax.vmap(lambda z: priors.constrain(law, z))(free)
     weights = np.exp(densities + jacobians) * (free[1] - free[0])

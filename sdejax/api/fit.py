@@ -109,7 +109,7 @@ def fit(
         with progress_bar(progress, None, "reading the model", "stage") as bar:
             with timed(timings := {}, "warmup"):
                 record = store and store.plan
-                plan = recalled(asked, batch, record) if record else planned(asked, batch)
+                plan = recalled(asked, batch, record) if record else planned(asked, batch, chains)
             run: Any = None
             for run in warmed_up(plan, chains, timings, resume=store and store.resume):
                 if fault := run.fault(0):

@@ -6,6 +6,7 @@ differences of values along the posterior's own axes, which compile faster than 
 """
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,6 +27,7 @@ Errors = dict[str, np.ndarray]
 _BUDGET = 1e8  # steps of path, over all evaluations
 _ROUND = 16  # draws between looks at the Monte Carlo error
 _PRECISE = 0.02
+_WILD = 3.0  # a spread of the guided paths' scores at which they are unlike the posterior's
 
 
 class Side(NamedTuple):
@@ -143,11 +145,20 @@ def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> 
     return jax.tree.map(slope, *found)
 
 
+def _deviations(values: np.ndarray) -> np.ndarray:
+    """From the median over draws, in robust s.d."""
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        distances = np.abs(values - np.nanmedian(values, axis=1, keepdims=True))
+        return distances / (np.nanquantile(distances, 0.68, axis=1, keepdims=True) + 1e-6)
+
+
 def _biases(
     comparison: Comparison, scores: np.ndarray, slopes: dict[str, np.ndarray]
 ) -> tuple[Errors, float]:
     """Less their Monte Carlo errors, of which the greatest is also given."""
     structure, usable = comparison.coarse.likelihood.problem.structure, np.isfinite(scores)
+    if comparison.couple:  # some coupled paths part company
+        usable &= _deviations(np.where(usable, scores, np.nan)) < 8
     size, count = structure.size(False), usable.sum(1, keepdims=True)
     # A path that one grid kills says nothing of the difference.
     scores = np.where(usable, scores, np.where(usable, scores, 0).sum(1, keepdims=True) / count)
@@ -172,15 +183,21 @@ def _biases(
 def grid_errors(
     comparison: Comparison,
     mode: Mode,
-    draws: Callable[[int], tuple[Point, np.ndarray]],
+    draws: Callable[[int], tuple[Point, np.ndarray]] | None,
     rng: np.random.Generator,
 ) -> Errors:
-    """`draws(n)` gives up to n points and innovations, with leading axes (series, draws)."""
+    """`draws(n)` gives up to n points and innovations, with leading axes (series, draws).
+
+    Without it they come from the mode and the guide, and the errors are NaN if that is too poor.
+    """
     axes, likelihood = _axes(mode), comparison.fine.likelihood
     if not axes.common.shape[1]:
         return {}
-    if (paths := comparison.paths) > 1:
-        draws = normal_draws(mode, comparison.innovations, rng)
+    # A path that is sent to a bound has a weight too wild to average.
+    paths = 1 if draws and getattr(likelihood, "at_bounds", ()) else comparison.paths
+    is_guessed = draws is None and paths == 1 and comparison.couple is not None
+    if draws is None or paths > 1:
+        draws = _normal_draws(mode, comparison.innovations, rng)
     affordable = (
         _BUDGET / paths / (4 * axes.common.shape[1] * len(mode.root) * max(likelihood.work, 1))
     )
@@ -195,6 +212,8 @@ def grid_errors(
                 _slopes(side, axes, points, own)
                 for side, own in zip(comparison[:2], pair, strict=True)
             )
+            if is_guessed and not np.median(np.nan_to_num(np.std(coarse, axis=1), nan=0)) < _WILD:
+                return {name: np.full(len(coarse), np.nan) for name in slopes}
             found.append(fine - coarse)
             scores = np.concatenate(found, axis=1)
             errors, noise = _biases(comparison, scores, slopes)
@@ -210,7 +229,7 @@ def worst(errors: Errors) -> np.ndarray:
     return np.fmax.reduce([*errors.values()], initial=0.0) if errors else np.zeros(1)
 
 
-def normal_draws(
+def _normal_draws(
     mode: Mode, innovations: int, rng: np.random.Generator
 ) -> Callable[[int], tuple[Point, np.ndarray]]:
     """At the mode, and with guided paths as they come: for a check before any chain has run."""

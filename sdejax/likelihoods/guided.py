@@ -147,7 +147,7 @@ class GuidedLikelihood(eqx.Module):
         def one(lane: Lane) -> tuple[Array, Array]:
             guide = lane.guide(feedback)
             ahead = guide.initial.log_value(lane.start - lane.steps.before[0])
-            value = guide.log_constant + ahead + lane.log_data(lane.steps.after, of_guide=True)
+            value = guide.log_constant + ahead + lane.log_data(lane.steps.after)
             # Under unstable dynamics the terms are huge, and a search would climb their rounding.
             rounding = jnp.finfo(value.dtype).eps * (jnp.abs(guide.log_constant) + jnp.abs(ahead))
             sound = (rounding < 1 + 0.1 * jnp.abs(value)) & (value < 100 * lane.observed.seen.size)

@@ -1,13 +1,15 @@
 """One segment of path at given parameters: its guide, and the density of its observations."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
+from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
+from .._numerics.degree import CONSTANT, degree
 from .._numerics.runtime import vmap
 from .._numerics.unroll import unrolled
 from ..data.grid import Grid
@@ -17,6 +19,7 @@ from ..paths.guided import (
     Constraints,
     Evidence,
     Guide,
+    Pull,
     Steps,
     backward_filter,
     guided_path,
@@ -29,16 +32,14 @@ _SLACK = 1 / 32  # of an interval's variance
 
 
 class Slack(NamedTuple):
-    """Exact columns that are given a normal error, in the row at which a state reaches its bound.
+    """Exact columns that get a small normal error, in the row at which another reaches its bound.
 
-    That state's error only guides the path. The others' is real, if small: their noise may end
-    when that state does, and could then not bring them to a value.
+    Their noise may end when that state does, and could then not bring them to a value.
     """
 
     matrix: np.ndarray
     value: Float[Array, "rows c"]
     variance: Float[Array, "rows c"]  # zero for none
-    is_real: Bool[Array, "rows c"]
 
     @property
     def weight(self) -> Float[Array, "rows c"]:
@@ -66,6 +67,9 @@ class Lane(NamedTuple):
     exact: Constraints | None = None
     slack: Slack | None = None
     log_jacobian: Scalar | float = 0.0  # of the exact observations' coordinates
+    volatility: Evidence | None = None  # by row: what the sizes of exact increments say
+
+    pulls: Mapping[int, Pull] = {}
 
     def states(self, path: Float[Array, "steps d"]) -> Float[Array, "rows d"]:
         region, ends = self.scheme.region, self.grid.at_ends(path)
@@ -87,10 +91,12 @@ class Lane(NamedTuple):
             weighted = slack.matrix.T * slack.weight[:, None]
             shift = (weighted * (slack.value - ends @ slack.matrix.T)[:, None]).sum(-1)
             rows = Evidence(rows.precision + weighted @ slack.matrix, rows.shift + shift)
+        if self.volatility is not None:
+            rows = jax.tree.map(jnp.add, rows, self.volatility)
         return jax.tree.map(self.grid.spread, rows)
 
     def guide(self, feedback: ScalarLike = 1.0) -> Guide:
-        return backward_filter(
+        guide = backward_filter(
             self.unit.sde,
             self.steps,
             self.evidence(),
@@ -98,16 +104,16 @@ class Lane(NamedTuple):
             feedback=feedback,
             scheme=self.scheme,
         )
+        return guide._replace(pulls=self.pulls)
 
     def log_observations(self, path: Float[Array, "steps d"]) -> Float[Array, " rows"]:
         return vmap(unrolled(self.unit.log_density))(self.states(path), self.observed)
 
-    def log_data(self, path: Float[Array, "steps d"], *, of_guide: bool = False) -> Scalar:
+    def log_data(self, path: Float[Array, "steps d"]) -> Scalar:
         """All of the data's density but what the constraints give."""
         total = self.log_observations(path).sum() + self.log_jacobian
         if self.slack is not None:
-            terms = self.slack.log_densities(self.grid.at_ends(path))
-            total += jnp.where(self.slack.is_real | of_guide, terms, 0.0).sum()
+            total += self.slack.log_densities(self.grid.at_ends(path)).sum()
         return total
 
     def path(self, guide: Guide, innovations: Float[Array, "steps k"]) -> tuple[Array, Array]:
@@ -169,6 +175,10 @@ def with_exact_columns(
         values = jnp.where(logged, jnp.log(jnp.where(logged & seen, values, 1.0)), values)
         lane = lane._replace(log_jacobian=-jnp.sum(values * logged))
     values, sides = jnp.where(seen, values, 0.0), {}
+    if len(columns) < len(outline.states) and (
+        own := [s for s in states if s is not None and structure.noisy[s]]
+    ):
+        lane = _with_volatility(lane, own, seen[:, [states.index(state) for state in own]], counts)
     if at_bounds:
         lower, upper = (
             np.array([np.nan if state is None else limit[state] for state in states])
@@ -176,25 +186,89 @@ def with_exact_columns(
         )
         side = seen * (1.0 * (values == upper) - (values == lower))
         lane, seen = _with_slack(lane, matrix, values, seen, side, counts)
+        for i, state in enumerate(states):
+            if state in at_bounds:
+                lane = _pulled(lane, state, side[:, i], values[:, i], counts)
         sides = {i: grid.spread(side[:, i]) for i, state in enumerate(states) if state in at_bounds}
     active = grid.spread(seen.astype(int)) > 0
     return lane._replace(exact=Constraints(matrix, grid.spread(values), active, sides))
 
 
+def _pulled(lane: Lane, state: Any, side: Array, bounds: Array, counts: Array) -> Lane:
+    """A linear guide cannot bring a state to a bound at which its noise vanishes.
+
+    Given that it gets there, a squared Bessel process has a mean that falls as the square of the
+    time that is left. The reference falls faster, so the guide counts on no noise near the end.
+    """
+    steps, index = lane.steps, jnp.arange(len(lane.steps.dt))
+    row = jnp.minimum(jnp.searchsorted(lane.grid.ends, index), len(side) - 1)
+    left, count = jnp.maximum(lane.grid.ends[row] - index, 0), jnp.maximum(counts[row], 1)
+    way = _first_steps(lane, counts).before[row, state] - bounds[row]
+    falling = jnp.where(
+        side[row] != 0, bounds[row] + way * (left / count) ** 4, steps.after[:, state]
+    )
+    after = steps.after.at[:, state].set(falling)
+    pull = Pull(side[row] * (1 - (left / (left + 1)) ** 2), bounds[row])
+    steps = steps._replace(before=jnp.concatenate([steps.before[:1], after[:-1]]), after=after)
+    return lane._replace(steps=steps, pulls={**lane.pulls, state: pull})
+
+
+def _first_steps(lane: Lane, counts: Array) -> Steps:
+    first = jnp.clip(lane.grid.ends - counts + 1, 0, len(lane.steps.dt) - 1)
+    if lane.grid.stride:
+        first = slice(None, None, lane.grid.stride)
+    return jax.tree.map(lambda part: part[first], lane.steps)
+
+
+def _with_volatility(lane: Lane, states: list[int], seen: Array, counts: Array) -> Lane:
+    """A linearised model is blind to a hidden state that only scales the noise of an exact one."""
+    sde, scheme, firsts = lane.unit.sde, lane.scheme, _first_steps(lane, counts)
+    example = scheme.driven(sde, jax.tree.map(lambda part: part[0], firsts.forcing))
+    if degree(lambda y: example.covariance(0.0, y), lane.start) == CONSTANT:
+        return lane
+
+    def at_row(first: Steps, end: Array, count: Array, usable: Array) -> Evidence:
+        driven, start = (
+            scheme.driven(sde, first.forcing),
+            scheme.jump(sde, first.forcing, first.before),
+        )
+        middle, duration = scheme.region.clip(sde, (start + end) / 2, inside=True), first.dt * count
+        t, evidence = (
+            first.time + duration / 2,
+            Evidence(jnp.zeros((len(end),) * 2), jnp.zeros(len(end))),
+        )
+        misses = end - start - driven.drift(t, middle) * duration
+        for state, is_usable in zip(states, jnp.unstack(usable), strict=True):
+            variance = driven.covariance(t, middle)[state, state]
+            slope = jax.jacfwd(lambda y, i=state: driven.covariance(t, y)[i, i])(middle)
+            is_usable &= variance * duration > 0
+            scale = jnp.where(is_usable, 1 / jnp.where(is_usable, variance * duration, 1.0), 0.0)
+            ratio, slope = misses[state] ** 2 * scale, slope * scale * duration
+            # Halfway between the observed and the expected information, which is never negative.
+            evidence = Evidence(
+                evidence.precision + (1 + ratio) / 4 * jnp.outer(slope, slope),
+                evidence.shift + (ratio - 1) / 2 * slope,
+            )
+        return evidence
+
+    usable = seen & jnp.concatenate([seen[:1], seen[:-1]])
+    ends = lane.grid.at_ends(lane.steps.after)
+    return lane._replace(volatility=vmap(unrolled(at_row))(firsts, ends, counts, usable))
+
+
 def _with_slack(
     lane: Lane, matrix: np.ndarray, values: Array, seen: Array, side: Array, counts: Array
 ) -> tuple[Lane, Array]:
-    sde, steps = lane.unit.sde, lane.steps
-    first = jnp.clip(lane.grid.ends - counts + 1, 0, len(steps.dt) - 1)
+    sde = lane.unit.sde
 
     def variances(step: Steps) -> Array:
         y = lane.scheme.region.clip(sde, lane.scheme.jump(sde, step.forcing, step.before))
         covariance = lane.scheme.driven(sde, step.forcing).covariance(step.time, y)
         return ((matrix @ covariance) * matrix).sum(1) * step.dt
 
-    variance = vmap(unrolled(variances))(jax.tree.map(lambda part: part[first], steps))
+    variance = vmap(unrolled(variances))(_first_steps(lane, counts))
     earlier = jnp.concatenate([(matrix @ lane.start == values[0])[None], side[:-1] != 0])
     arrives = (side != 0) & ~earlier
-    is_real = seen & (side == 0) & arrives.any(1, keepdims=True) & (variance > 0)
-    variance *= counts[:, None] * jnp.where(is_real, _SLACK, arrives / 2)
-    return lane._replace(slack=Slack(matrix, values, variance, is_real)), seen & ~is_real
+    is_slack = seen & (side == 0) & arrives.any(1, keepdims=True) & (variance > 0)
+    slack = Slack(matrix, values, variance * counts[:, None] * _SLACK * is_slack)
+    return lane._replace(slack=slack), seen & ~is_slack

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
@@ -73,10 +74,18 @@ def _scan(
     return scan(step, carry, (*inputs, exact and exact[1:]), **options)
 
 
+class Pull(NamedTuple):
+    """Tilts each step so that a state covers this share of its way to a bound."""
+
+    share: Float[Array, "*steps"]  # negative for a lower bound
+    bound: Float[Array, "*steps"]
+
+
 class Guide(NamedTuple):
     evidence: Evidence  # of all later data, on the state after each step
     initial: Evidence
     log_constant: Scalar  # with `initial`, the linearised scheme's likelihood
+    pulls: Mapping[int, Pull] = {}  # by state
 
 
 def _linearised(
@@ -247,8 +256,17 @@ def guided_path(
     """
 
     def advance(x: Array, inputs: tuple) -> tuple[Array, tuple]:
-        step, ahead, innovation, constraints = inputs
+        step, ahead, pulls, innovation, constraints = inputs
         mean, root = scheme.step(sde, step.forcing, step.time, x, step.dt)
+        for state, (share, bound) in pulls.items():
+            variance, way = (
+                root[state] @ root[state],
+                jnp.maximum(jnp.sign(share) * (bound - mean[state]), 0),
+            )
+            push = jnp.where(
+                variance > 0, share * way / jnp.where(variance > 0, variance, 1.0), 0.0
+            )
+            ahead = ahead._replace(shift=ahead.shift + push * np.eye(len(x))[state])
         factor, pull = _tilt(ahead, root, mean - step.after)
         log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()
         if constraints is not None:
@@ -263,7 +281,7 @@ def guided_path(
         return x, (x, log_weight - 0.5 * noise @ noise, jacobian)
 
     end, (path, log_weights, jacobians) = _scan(
-        advance, start, (steps, guide.evidence, innovations), exact, recompute=True
+        advance, start, (steps, guide.evidence, guide.pulls, innovations), exact, recompute=True
     )
     return path, log_weights - jnp.log(jacobians) + _end_check(scheme, sde, steps, end)
 

@@ -250,6 +250,11 @@ def _finish(worth: float, chains: Chains) -> None:
     _run_adapting(chains, 3, 0.5)
     record = _run_adapting(chains, 12, 0.15)
     chains.choose_thinning(record, worth, most=12)
+    if len(chains.seeds) == 1 and (chains.thin > 1 or chains.sampler.num_steps.max() > 3):
+        # So short a pilot overrates chains that mix slowly.
+        thin = chains.thin
+        chains.choose_thinning(chains.run(1000 // max(chains.seeds.shape[1], 4)), worth, most=12)
+        chains.thin = max(chains.thin, thin * 2 // 3)
     # Many steps or rejections mean corners that so short a pilot may have missed. Where draws are
     # cheap, allow for that. A batch runs its slow series again instead.
     steps, work = int(chains.sampler.num_steps.max()), chains.sampler.likelihood.work

@@ -105,7 +105,7 @@ def _expansion(likelihood: GuidedLikelihood, mode: Mode) -> dict[str, Any]:
     return as_working(fields)
 
 
-def _may_expand(batch: Batch, likelihood: GuidedLikelihood) -> bool:
+def may_expand(batch: Batch, likelihood: GuidedLikelihood) -> bool:
     """An exact observation needs exact gains, and a unit's own SDE would need its own slopes."""
     size, dimension = batch.structure.size(False), len(batch.outline.states)
     numbers = 2 * (size + 1) * likelihood.work * len(batch)
@@ -119,7 +119,7 @@ def guided_sampler(batch: Batch, mode: Mode) -> GuidedSampler:
     lanes = len(batch) * sum(shape[0] for shape in likelihood.innovation_shapes)
     tuning = hamiltonian.first_tuning(mode)
     kind = GuidedSampler
-    if _may_expand(batch, likelihood):
+    if may_expand(batch, likelihood):
         kind, tuning = ExpandedSampler, tuning | _expansion(likelihood, mode)
     return kind(likelihood=likelihood, reference=mode.reference, lanes=lanes, **tuning)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._numerics.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..checks import grid
 from ..checks.doubts import GRID_TOLERANCE
@@ -18,9 +19,10 @@ from ..likelihoods.survey import Survey, near_bounds, survey
 from ..likelihoods.traits import Traits, region_of, traits_of
 from ..paths.region import Region
 from ..paths.schemes import SCHEMES, Euler, Exact, Linearised, Taylor
+from ..sampling import driver
 from ..sampling.method import Method
-from ..search.mode import Mode, find_mode, on_grid, refine_mode, states_at
-from .hmc import HMC
+from ..search.mode import Mode, blank_mode, find_mode, on_grid, refine_mode, states_at
+from .hmc import HMC, may_expand
 from .marginal import Kalman, Mesh
 
 MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
@@ -98,7 +100,7 @@ def _first_steps(batch: Batch) -> list[np.ndarray]:
     gaps = np.concatenate([data.duration[data.steps > 0] for data in batch.datasets])
     if not len(gaps):
         return [data.steps for data in batch.datasets]
-    usual = np.clip(3000 * len(batch) // len(gaps), 1, 4)
+    usual = np.clip(1250 * len(batch) // len(gaps), 1, 4)
     # In a short table many steps cost less than compiling for a second grid would.
     usual = usual if batch.padding else max(usual, min(300 // len(gaps), 32))
     counts = [usual * np.sqrt(data.duration / np.median(gaps)) for data in batch.datasets]
@@ -129,13 +131,25 @@ def _outlined(method: Method | None, batch: Batch) -> Plan:
     return Plan(method, batch, traits, region, is_chosen=is_chosen)
 
 
-def _searched(plan: Plan) -> Plan:
+def _compile_ahead(method: Method, batch: Batch, likelihood: Any, chains: int) -> None:
+    """Have a spare core compile the sampler, which depends on the mode only through its shapes."""
+    if (
+        chains
+        and thread_count() > 1
+        and not (likelihood.has_reference and may_expand(batch, likelihood))
+    ):
+        run = driver.begin(method, batch, chains, 0, blank_mode(batch, likelihood))
+        in_background(run.chains.advance, 0)
+
+
+def _searched(plan: Plan, chains: int = 0) -> Plan:
     announce("compiling and searching")
-    batch = plan.batch
-    if plan.method.name == "kalman":
-        likelihood = kalman_likelihood(batch, plan.traits.shares_transitions)
-        return dataclasses.replace(plan, mode=find_mode(batch, likelihood))
-    mode = find_mode(batch, batch.guided())
+    batch, is_kalman = plan.batch, plan.method.name == "kalman"
+    likelihood = (
+        kalman_likelihood(batch, plan.traits.shares_transitions) if is_kalman else batch.guided()
+    )
+    _compile_ahead(plan.method, batch, likelihood, chains)
+    mode = find_mode(batch, likelihood)
     if (
         len(mode.faults) == len(batch)
         and batch.is_automatic
@@ -148,7 +162,7 @@ def _searched(plan: Plan) -> Plan:
     return dataclasses.replace(plan, batch=batch, mode=mode)
 
 
-def planned(method: Method | None, batch: Batch) -> Plan:
+def planned(method: Method | None, batch: Batch, chains: int = 0) -> Plan:
     """With a grid that passes its check at the mode, or is as fine as the budget allows."""
     plan = _outlined(method, batch)
     name = plan.method.name
@@ -156,10 +170,15 @@ def planned(method: Method | None, batch: Batch) -> Plan:
         name in (*GRIDLESS, *_UNCHECKED) or not batch.is_automatic
     ):
         return plan
-    plan = _searched(plan)
     may_mesh = plan.is_chosen and name == "hmc" and batch.is_automatic and not plan.traits.is_linear
-    if name == "mesh" or (may_mesh and not meshing.obstacle(batch, plan.traits)):
-        plan = _on_mesh(plan, is_asked=name == "mesh") or plan
+    may_mesh = name == "mesh" or (may_mesh and not meshing.obstacle(batch, plan.traits))
+    plan = _searched(plan, chains * (name in ("hmc", "kalman") and not may_mesh))
+    if may_mesh:
+        plan = _on_mesh(plan, is_asked=name == "mesh", chains=chains) or plan
+    if chains and not batch.is_automatic and thread_count() > 1:  # compiled for after warm-up
+        in_background(errors_at_mode, plan)
+    if chains and plan.pilot is None and any(plan.batch.at_bounds(d).any() for d in batch.datasets):
+        return plan  # only the chains' own paths can check it
     # A margin makes it unlikely that the check after warm-up asks for more.
     while can_refine(plan) and (finer := refined(plan, errors_at_mode(plan), 0.7)) is not None:
         plan = finer
@@ -214,7 +233,7 @@ def _piloted(plan: Plan, mode: Mode, states: np.ndarray, resolution: float = 1.0
     return Pilot(mode, found, np.stack([reached.min(1), reached.max(1)], axis=1), resolution)
 
 
-def _on_mesh(plan: Plan, *, is_asked: bool) -> Plan | None:
+def _on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
     assert plan.mode is not None
     pilot = _piloted(plan, plan.mode, states_at(plan.mode, plan.batch))
     likelihood = _mesh(plan, pilot)
@@ -227,7 +246,9 @@ def _on_mesh(plan: Plan, *, is_asked: bool) -> Plan | None:
     is_bounded = near_bounds(plan.batch, plan.region, pilot.survey).any()
     most = _DEAR_MESH if is_bounded else _CHEAP_MESH / len(plan.batch) ** 0.5
     if likelihood is None or (likelihood.work > most and not is_asked):
+        _compile_ahead(plan.method, plan.batch, plan.mode.search.approximation, chains)
         return None
+    _compile_ahead(Mesh(), plan.batch, likelihood, chains)
     announce("compiling the mesh")
     mode = _mode_on(plan, likelihood)
     if mode.faults and not is_asked:
@@ -281,10 +302,7 @@ def errors_at_mode(plan: Plan, draws: Any = None) -> Errors:
             plan.batch.structure.names, np.full(len(plan.batch), 0.0 if is_exact else np.nan)
         )
     announce("checking the grid")
-    rng = plan.batch.generator(5)
-    return grid.grid_errors(
-        pair, plan.mode, draws or grid.normal_draws(plan.mode, pair.innovations, rng), rng
-    )
+    return grid.grid_errors(pair, plan.mode, draws, plan.batch.generator(5))
 
 
 def can_refine(plan: Plan) -> bool:

@@ -230,6 +230,10 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
         hopeless = (behind > 5) & (len(totals) > 30) | (behind > 20 * change + 10) & (
             len(totals) > 12
         )
+        if len(totals) > 20:  # a moving reference can keep the objective from ever coming to rest
+            change = np.minimum(
+                change, np.max(totals[-10:], axis=0) - np.max(totals[-20:-10], axis=0)
+            )
         settled = ((change < tolerance) | hopeless | np.isinf(totals[-1])).all(1)
         # In a batch, a few awkward series are left for warm-up to finish.
         done = settled.mean() >= 1 - 3e-3 * len(totals) or len(totals) == rounds

@@ -177,6 +177,26 @@ def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = 
     return refined._replace(faults=mode.faults, rival=mode.rival, strained=mode.strained)
 
 
+def blank_mode(batch: Batch, approximation: Approximation) -> Mode:
+    """With the shapes of a mode, so that a sampler can be compiled while the search runs."""
+    series, units = len(batch), len(batch.datasets[0].labels)
+    size, effects = batch.structure.size(False), batch.structure.size(True)
+    point = Point(np.zeros((series, size)), np.zeros((series, units, effects)))
+    within, follow = (np.zeros((series, units, effects, n)) for n in (effects, size))
+    reference, root = getattr(approximation, "guesses", ()), np.zeros((series, size, size))
+    search = Ascent(approximation, point, point, reference, point, within, within)
+    parts = (
+        point,
+        reference,
+        root,
+        EffectsGuide(point, within, point.effects, follow),
+        within,
+        follow,
+    )
+    none = np.full(series, -1)
+    return Mode._make((*as_working(parts), np.nan * point.common, none, {}, search, none))
+
+
 def on_grid(mode: Mode, old: Batch, new: Batch, likelihood: GuidedLikelihood) -> Mode:
     """The same mode for the `likelihood` of `new`, whose grid is another."""
     before: Any = mode.search.approximation

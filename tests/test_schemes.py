@@ -1,0 +1,114 @@
+"""The time steps, and what is read from a user's equation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+import scipy.linalg
+
+import sdejax as sj
+from benchmarks import hard
+from sdejax._numerics.degree import AFFINE, CONSTANT, NONLINEAR, degree
+from sdejax.likelihoods.resolution import single
+from sdejax.likelihoods.traits import region_of, traits_of
+from sdejax.model.forcing import Forcing
+from sdejax.paths.schemes import Euler, Linearised, Taylor, linear_transition
+
+from .estimators import dataset_of
+
+LN = dist.LogNormal(0, 1)
+
+
+def test_linear_transitions_are_scipys_however_stiff(double):
+    rng, transition = np.random.default_rng(0), jax.jit(linear_transition)
+    for stiffness in np.geomspace(1e-3, 1e3, 12):
+        slope, root = rng.normal(size=(2, 3, 3))
+        slope = stiffness * (slope - (np.linalg.eigvals(slope).real.max() + 0.01) * np.eye(3))
+        stationary = scipy.linalg.solve_continuous_lyapunov(slope, -root @ root.T)
+        flow = scipy.linalg.expm(slope)
+        expected = (
+            flow,
+            np.linalg.solve(slope, flow - np.eye(3)),
+            stationary - flow @ stationary @ flow.T,
+        )
+        for found, right in zip(transition(slope, root @ root.T, 1.0), expected, strict=True):
+            np.testing.assert_allclose(found, right, atol=1e-5 * np.abs(right).max() + 1e-9)
+
+
+@pytest.mark.parametrize(("kind", "order"), [(Euler, 1), (Taylor, 2), (Linearised, 2)])
+def test_a_scheme_keeps_the_stationary_law_to_its_order(kind, order, double):
+    sde, x = hard.DoubleWell(1.0, 0.8), np.linspace(-2.6, 2.6, 401)
+    step = jax.jit(jax.vmap(lambda x, dt: kind().step(sde, Forcing(), 0.0, x[None], dt), (0, None)))
+
+    def error(dt):
+        mean, sd = (np.reshape(part, (-1, 1)) for part in step(x, dt))
+        kernel = np.exp(-0.5 * ((x - mean) / sd) ** 2)
+        law = np.linalg.matrix_power(kernel / kernel.sum(1, keepdims=True), 4096)[200]
+        exact = np.exp((x**2 - x**4 / 2) / 0.64)
+        return (law - exact / exact.sum()) @ x**2
+
+    assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("function", "expected"),
+    [
+        (lambda x: 2 * jnp.ones_like(x), CONSTANT),
+        (lambda x: jnp.roll(x, 1) / 3 - jnp.eye(3) @ x, AFFINE),
+        (lambda x: jnp.zeros(3).at[1].add(x[0]).at[jnp.array([0, 2])].set(x[:2]), AFFINE),
+        (lambda x: jnp.where(jnp.arange(3) > 0, x, 1.0).sum() * jnp.exp(2.0), AFFINE),
+        (lambda x: jnp.where(x > 1e9, 0.0, x), NONLINEAR),  # which no probe would find
+        (lambda x: x.astype(int) + x, NONLINEAR),
+        (lambda x: x[0] * x[1], NONLINEAR),
+        (lambda x: 1 / x, NONLINEAR),
+        (jax.nn.relu, NONLINEAR),
+    ],
+)
+def test_linearity_is_read_from_the_program(function, expected):
+    assert degree(function, jnp.ones(3)) == expected
+
+
+def scalar(drift, noise, bounds=None):
+    class Scalar(sj.SDE):
+        states = ("x",)
+        k: sj.Param
+
+        def drift(self, t, x):
+            return drift(x, self.k)
+
+        def diffusion(self, t, x):
+            return noise(x, self.k)[:, None]
+
+        def state_bounds(self):
+            return bounds and {"x": bounds(self.k)}
+
+    return Scalar(LN)
+
+
+def region(sde, start=0.5, **options):
+    model = sj.Model(sde, {"y": sj.obs.Normal("x", 1.0)}, {"x": start}, **options)
+    batch = single(model, dataset_of(model, {"time": [0, 1], "y": [0.4, 0.6]}), None, 0)
+    return region_of(batch.problem, traits_of(batch.problem), batch.datasets)
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise", "bounds", "logged"),
+    [
+        (lambda x, k: -k * x, lambda x, k: jnp.sqrt(x * (2.5 - x)), (0, 2.5), ()),
+        (lambda x, k: -k * x * jnp.log(x), lambda x, k: k + 0 * x, (1e-30, np.inf), ()),
+        (lambda x, k: k - x, lambda x, k: k * x, None, (0,)),
+        (lambda x, k: -k - x, lambda x, k: k * x, None, ()),  # it is pushed through zero
+        (lambda x, k: -jnp.exp(x), lambda x, k: jnp.sqrt(x + k), None, ()),  # its bound moves
+    ],
+)
+def test_bounds_and_proportional_noise_are_found(drift, noise, bounds, logged, double):
+    found = region(scalar(drift, noise))
+    assert found.bounds == (((0, *bounds),) if bounds else ()) and found.logged == logged
+
+
+def test_declared_bounds_may_be_parameters_and_are_checked(double):
+    sde = scalar(lambda x, k: -x, lambda x, k: jnp.sqrt(x + k), lambda k: (-k, None))
+    assert region(sde).moving == (0,) and not region(sde, boundary="kill").bounds
+    with pytest.raises(ValueError, match=r"`state_bounds`.*\(lower, upper\)"):
+        region(scalar(lambda x, k: -x, lambda x, k: x, lambda k: 0.0))
