@@ -35,6 +35,7 @@ def isolated(function, *args, cores=1, cache=None, **kwargs):
     """
     allowed, began = os.sched_getaffinity(0), time.perf_counter()
     os.environ["JAX_ENABLE_COMPILATION_CACHE"] = str(cache is not None)
+    os.environ.pop("SDEJAX_CACHE", None)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache or "")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
     os.sched_setaffinity(0, sorted(allowed)[:cores])

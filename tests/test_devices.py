@@ -156,7 +156,8 @@ def test_threads_compile_different_programs_at_once_and_the_same_one_once(monkey
         both.wait(60)
         return factor * x
 
-    jobs = [devices.in_background(runtime.call, scaled, n, np.ones(1)) for n in (2, 2, 3, 3)]
+    with runtime.working_precision(None):
+        jobs = [devices.in_background(runtime.call, scaled, n, np.ones(1)) for n in (2, 2, 3, 3)]
     assert [job.result()[0] for job in jobs] == [2, 2, 3, 3] and sorted(traced) == [2, 3]
 
 

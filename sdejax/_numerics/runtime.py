@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import itertools
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -13,9 +14,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import xla
+from . import programs
+from .fingerprint import Fingerprint
 from .xla import OLD_JAX as OLD_JAX
 from .xla import set_loop_options as set_loop_options
+
+
+class _Scope:
+    """One top-level call. A user's code is read once in each, since it may change between them."""
+
+    def __init__(self) -> None:
+        self.name, self.programs = next(_scope_names), {}
+
+
+_scope_names = itertools.count()
+_scope: contextvars.ContextVar[_Scope | None] = contextvars.ContextVar("scope", default=None)
 
 
 @contextlib.contextmanager
@@ -26,7 +39,11 @@ def working_precision(name: str | None) -> Iterator[None]:
     double = jax.default_backend() != "tpu" if name is None else name == "float64"
     # Left to itself, a TPU multiplies matrices in bfloat16, and a GPU in TensorFloat-32.
     with jax.enable_x64(double), jax.default_matmul_precision("highest"):
-        yield
+        token = _scope.set(_scope.get() or _Scope())
+        try:
+            yield
+        finally:
+            _scope.reset(token)
 
 
 def float_type() -> np.dtype:
@@ -122,7 +139,7 @@ class _Clock(threading.local):
 
 
 clock = _Clock()
-_looking_up = threading.Lock()
+_looking_up = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -143,15 +160,16 @@ def timed(timings: dict[str, float], name: str) -> Iterator[None]:
 class _Once:
     """A program that the first thread to need it compiles, while any others wait."""
 
-    def __init__(self, build: Callable[[], Any]):
-        self._build, self._lock, self._built = build, threading.RLock(), None
+    def __init__(self, request: programs.Request, known: Fingerprint):
+        self._request, self._known = request, known
+        self._lock, self._built = threading.RLock(), None
 
-    def get(self) -> Any:
+    def get(self, scope: int, faulty: programs.Program | None = None) -> programs.Program:
         asked = time.perf_counter()
         with self._lock:
             started = time.perf_counter()
-            if self._built is None:
-                self._built = self._build()
+            if self._built is None or self._built is faulty:
+                self._built = programs.build(self._request, self._known, scope, faulty is None)
                 clock.compiling += time.perf_counter() - started
             if started - asked > 1e-3:
                 clock.waiting += started - asked
@@ -159,21 +177,17 @@ class _Once:
 
 
 @functools.lru_cache(maxsize=64)
-def _executable(
-    function: Any, structure: Any, static: tuple, shapes: tuple, double: bool, wide: bool
-) -> _Once:
-    def flat(*arrays: Any) -> Any:
-        supply = iter(arrays)
-        leaves = [next(supply) if leaf is None else leaf for leaf in static]
-        return function(*jax.tree.unflatten(structure, leaves))
+def _executable(request: programs.Request, known: Fingerprint, scope: int | None) -> _Once:
+    return _Once(request, known)
 
-    def build() -> Any:
-        inputs = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in shapes]
-        with jax.default_matmul_precision("highest"):
-            return xla.compiled(jax.jit(flat).lower(*inputs), xla.compile_options(wide))
 
-    flat.__name__ = function.__name__
-    return _Once(build)
+def _look_up(request: programs.Request, scope: _Scope) -> _Once:
+    with _looking_up:  # or threads would each compile the same program
+        if (once := scope.programs.get(request)) is None:
+            known = request.fingerprint()
+            once = _executable(request, known, None if known.digest else scope.name)
+            scope.programs[request] = once
+    return once
 
 
 def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
@@ -189,14 +203,23 @@ def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
         (x.shape, jax.dtypes.canonicalize_dtype(x.dtype), getattr(x, "sharding", None))
         for x in arrays
     )
-    double = is_double()
-    with _looking_up:  # or threads would each compile the same program
-        program = _executable(function, structure, static, shapes, double, is_wide.get())
-    executable = program.get()
+    request = programs.Request(function, structure, static, shapes, is_double(), is_wide.get())
+    scope = _scope.get() or _Scope()
+    once = _look_up(request, scope)
+    program = once.get(scope.name)
+
+    def execute(program: programs.Program, fetch: Callable[[jax.Array], Any]) -> Any:
+        return program.results.unflatten([fetch(part) for part in program.executable(*arrays)])
 
     def run(fetch: Callable[[jax.Array], Any] = np.asarray) -> Any:
-        with jax.enable_x64(double):
-            return jax.tree.map(fetch, executable(*arrays))
+        with jax.enable_x64(request.double):
+            try:
+                return execute(program, fetch)
+            except jax.errors.JaxRuntimeError:
+                if not program.is_reused:
+                    raise
+            # Some faults of a stored program show only when it runs.
+            return execute(once.get(scope.name, program), fetch)
 
     return run
 
