@@ -24,7 +24,7 @@ from .results.simulation import simulate
 from .results.storage import load
 from .sbml.network import read_sbml
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "SDE",
     "ConvergenceWarning",

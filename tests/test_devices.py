@@ -16,6 +16,7 @@ import pytest
 
 import sdejax as sj
 from benchmarks import cases
+from sdejax import check_device
 from sdejax._numerics import devices, runtime
 from sdejax.likelihoods.problem import build_problem
 from sdejax.likelihoods.resolution import prepared, single
@@ -170,3 +171,21 @@ def test_blocks_of_series_grow_with_an_accelerators_memory(monkeypatch):
     on_a_cpu = size(None)
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     assert size(1) == 1 < on_a_cpu < size(None) < size(16e9) < size(80e9)
+
+
+@pytest.mark.slow
+def test_the_check_of_a_device_passes_on_a_cpu(capsys):
+    assert check_device.main(["--series", "8"]) == 0
+    assert capsys.readouterr().out.count("right") >= 4
+
+
+@pytest.mark.parametrize(("error", "status"), [(1.0, 0), (9.0, 1), (np.nan, 1)])
+def test_an_accelerator_is_set_beside_the_cpu(monkeypatch, capsys, error, status):
+    def run(arguments, JAX_PLATFORMS="gpu"):
+        checks = [["fit", error, 0.25] if JAX_PLATFORMS == "gpu" else ["fit", 0.5, 7.75]]
+        return {"platform": JAX_PLATFORMS, "device": JAX_PLATFORMS, "checks": checks}
+
+    monkeypatch.setattr(check_device, "_in_a_process", run)
+    assert check_device.main([]) == status
+    (row,) = (line for line in capsys.readouterr().out.splitlines() if line.startswith("fit"))
+    assert row.split()[2:] == ["0.25", ["right", "WRONG"][status], "0.50", "7.75", "right"]

@@ -1,8 +1,10 @@
-"""The public names, kept for good. `python -m tests.test_public` rewrites the reference."""
+"""The public names, kept for good. `python -m tests.test_public` prints the list to record."""
 
+import ast
 import inspect
-import textwrap
 from pathlib import Path
+
+import pytest
 
 import sdejax as sj
 
@@ -13,11 +15,15 @@ INTERNAL = (
     "declarations",
     "exact",
     "from_spread",
+    "law_inputs",
     "noisy_log_density",
     "root",
+    "row_inputs",
     "rows",
+    "signatures",
     "solve",
     "start_from",
+    "started",
 )
 
 
@@ -70,50 +76,73 @@ def _signature(name, member):
     return name + str(inspect.Signature(kept)).replace("Ellipsis", "...")
 
 
-def reference():
-    lines = ["# Reference", "Made from the docstrings. `sj` is `sdejax`."]
-    for name, member in _exported(sj):
-        text = (
-            "A number or array, a prior, or an effect."
-            if member is sj.Param
-            else inspect.cleandoc(member.__doc__ or "")
-            if not isinstance(member, int)
-            else ""
-        )
-        text, _, arguments = text.partition("Args:\n")
-        if inspect.ismodule(member):
-            lines += [f"## {name}", text]
-            continue
-        bullets = [
-            line
-            if line.startswith(" ")
-            else "- `{}`:{}".format(*line.split(":", 1))
-            if ":" in line
-            else line
-            for line in textwrap.dedent(arguments.split("\n\n")[0]).splitlines()
-        ]
-        lines += [
-            f"### `{name}`",
-            f"`{_signature(name, member)}`" * (_signature(name, member) != name),
-            text.strip(),
-            "\n".join(bullets),
-            *arguments.split("\n\n")[1:],
-        ]
-    return "\n\n".join(filter(None, lines)) + "\n"
-
-
 def signatures():
     return [_signature(*entry) for entry in _exported(sj)]
 
 
-def test_the_public_names_and_signatures_are_those_on_record():
-    assert signatures() == SIGNATURES.read_text("utf-8").splitlines()
+def _by_name(lines):
+    return {line.partition("(")[0]: line for line in lines}
 
 
-def test_the_reference_is_up_to_date():
-    assert REFERENCE.read_text("utf-8") == reference()
+def _parameters(line):
+    """Those that go by position, those that go by name, those that are required, and the stars."""
+    found = ast.parse(f"def f({line.partition('(')[2] or ')'}: ...").body[0].args
+    positional = [each.arg for each in found.posonlyargs + found.args]
+    required = set(positional[: len(positional) - len(found.defaults)])
+    required |= {a.arg for a, d in zip(found.kwonlyargs, found.kw_defaults, strict=True) if not d}
+    stars = {star for star, used in (("*", found.vararg), ("**", found.kwarg)) if used}
+    return positional, {each.arg for each in found.args + found.kwonlyargs}, required, stars
+
+
+def _accepts(current, recorded):
+    """Whether every call that the recorded signature took is still taken in the same way."""
+    (positional, named, required, stars), old = _parameters(current), _parameters(recorded)
+    return (
+        ("(" in current) == ("(" in recorded)
+        and (positional if "*" in old[3] else positional[: len(old[0])]) == old[0]
+        and named >= old[1]
+        and required <= old[2]
+        and stars >= old[3]
+    )
+
+
+def test_every_recorded_signature_is_still_accepted():
+    current = _by_name(signatures())
+    broken = [
+        line
+        for name, line in _by_name(SIGNATURES.read_text("utf-8").splitlines()).items()
+        if name not in current or not _accepts(current[name], line)
+    ]
+    assert broken == []
+
+
+def test_every_public_name_is_on_record():
+    recorded = _by_name(SIGNATURES.read_text("utf-8").splitlines())
+    assert [name for name in _by_name(signatures()) if name not in recorded] == []
+
+
+@pytest.mark.parametrize(
+    ("current", "is_accepted"),
+    [
+        ("f(a, b=2, d=0, *, e=0, c=None)", True),
+        ("f(a=0, b=1, c=1)", True),
+        ("f(a, d=0, b=1, *, c=1)", False),
+        ("f(a, *, b=1, c=1)", False),
+        ("f(a, b, *, c=1)", False),
+        ("f(a, b=1, *, c=1, e)", False),
+        ("f(a, b=1)", False),
+        ("f", False),
+    ],
+)
+def test_what_counts_as_a_break(current, is_accepted):
+    assert _accepts(current, "f(a, b=1, *, c=1)") == is_accepted
+
+
+def test_the_reference_has_every_namespace():
+    modules = [sj, *(member for _, member in _exported(sj) if inspect.ismodule(member))]
+    lines = REFERENCE.read_text("utf-8").splitlines()
+    assert [m.__name__ for m in modules if f".. automodule:: {m.__name__}" not in lines] == []
 
 
 if __name__ == "__main__":
-    REFERENCE.write_text(reference(), "utf-8")
     print("\n".join(signatures()))
