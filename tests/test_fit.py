@@ -17,6 +17,8 @@ import xarray as xr
 
 import sdejax as sj
 from sdejax._numerics import runtime
+from sdejax.checks import stalling
+from sdejax.samplers import hamiltonian
 from sdejax.sampling import driver
 
 from . import linear, oracles
@@ -218,3 +220,16 @@ def test_the_grids_error_is_the_bias_of_the_euler_posterior(fit):
         )
         assert fit.grid_error[name] == pytest.approx(abs(coarse - fine) / sd, rel=0.3, abs=0.03)
     assert any("grid is too coarse" in text for text in fit.warnings)
+
+
+def test_a_fit_that_is_going_nowhere_stops_and_says_why(fit, monkeypatch):
+    monkeypatch.setattr(stalling, "PATIENCE", 0.0)
+    assert sj.fit(linear.model(), linear.TABLE, **OPTIONS).posterior.sizes["draw"] == 1000
+
+    def crawl(chains, *_):
+        chains.tune(step_size=np.array([1e-4]), num_steps=np.array([2], np.int32))
+
+    monkeypatch.setattr(hamiltonian, "_set_steps", crawl)
+    with pytest.warns(sj.ConvergenceWarning) as caught:
+        stopped = sj.fit(linear.model(), linear.TABLE, **OPTIONS)
+    assert "Warm-up was stopped" in str(caught[0].message) and stopped.posterior.sizes["draw"] <= 20

@@ -1,5 +1,6 @@
 """`fit`: from a model and a table to posterior draws."""
 
+import functools
 import os
 import warnings
 from collections.abc import Mapping
@@ -14,6 +15,8 @@ from .._numerics.progress import progress_bar
 from .._numerics.runtime import float_type, timed, working_precision
 from ..checks.approximations import approximations
 from ..checks.doubts import doubts
+from ..checks.mixing import Mixing
+from ..checks.stalling import stalled_sampling, stalled_warm_up
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
 from ..likelihoods.resolution import single
@@ -111,14 +114,18 @@ def fit(
                 record = store and store.plan
                 plan = recalled(asked, batch, record) if record else planned(asked, batch, chains)
             run: Any = None
+            notes = []
             for run in warmed_up(plan, chains, timings, resume=store and store.resume):
                 if fault := run.fault(0):
                     raise ValueError(fault)
                 if store and run.stage:
                     store.save(run)
                 bar.update()
+                if stall := stalled_warm_up(run.timings["warmup"], run.chains.sampler.reach):
+                    draws, ess, notes = max(run.draws, min(draws, 20)), None, [stall]
+                    break
         job = _Job(run, model, rows.as_frame(np.arange(len(rows.time))), rows.origin)
-        return _sample(job, draws, ess, progress, store)
+        return _sample(job, draws, ess, progress, None if notes else store, notes, may_stop=True)
 
 
 def extend(fit: Fit, draws: int = 0, *, ess: float | None = None, progress: bool = True) -> Fit:
@@ -135,13 +142,22 @@ def extend(fit: Fit, draws: int = 0, *, ess: float | None = None, progress: bool
     if draws or ess is None:
         check_counts(draws=draws)
     with working_precision(fit._details["precision"]):
-        return _sample(job, fit.posterior.sizes["draw"] + draws, ess, progress, None)
+        return _sample(
+            job, fit.posterior.sizes["draw"] + draws, ess, progress, None, [], may_stop=False
+        )
 
 
 def _sample(
-    job: _Job, draws: int, ess: float | None, progress: bool, store: Checkpoint | None
+    job: _Job,
+    draws: int,
+    ess: float | None,
+    progress: bool,
+    store: Checkpoint | None,
+    notes: list[str],
+    *,
+    may_stop: bool,
 ) -> Fit:
-    run, most, notes = job.run, 100 * draws, []
+    run, most = job.run, 100 * draws
     try:
         with progress_bar(progress, draws, "sampling", "draw") as bar:
             while True:
@@ -150,6 +166,11 @@ def _sample(
                     bar.update(run.draws - bar.n)
                     if store:
                         store.save(run)
+                    seconds = run.timings["sampling"] * may_stop
+                    measure = functools.partial(_mixing, run, draws)
+                    if stall := stalled_sampling(seconds, run.draws / draws, measure):
+                        ess, notes = None, [*notes, stall]
+                        break
                 reached = np.inf if ess is None else _least_ess(run, draws)
                 if ess is None or reached >= ess:
                     break
@@ -179,9 +200,14 @@ def _posterior(run: driver.Run, draws: int) -> tuple[xr.Dataset, xr.Dataset]:
     return posterior, statistics.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
 
 
-def _least_ess(run: driver.Run, draws: int) -> float:
+def _mixing(run: driver.Run, draws: int) -> Mixing:
     mixing = run.findings(run.collected(draws)).mixing
     assert mixing is not None
+    return mixing
+
+
+def _least_ess(run: driver.Run, draws: int) -> float:
+    mixing = _mixing(run, draws)
     return mixing.ess[~mixing.is_state | mixing.is_state.all()].min(initial=np.inf)
 
 

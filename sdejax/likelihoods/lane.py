@@ -228,22 +228,27 @@ def _with_volatility(lane: Lane, states: list[int], seen: Array, counts: Array) 
         return lane
 
     def at_row(first: Steps, end: Array, count: Array, usable: Array) -> Evidence:
-        driven, start = (
-            scheme.driven(sde, first.forcing),
-            scheme.jump(sde, first.forcing, first.before),
+        """On the state at the start of a row's interval."""
+        driven, t = scheme.driven(sde, first.forcing), first.time
+        mean, root = scheme.step(sde, first.forcing, t, first.before, first.dt)
+        start = scheme.jump(sde, first.forcing, first.before)
+        misses, start = (
+            end - start - (mean - start) * count,
+            scheme.region.clip(sde, start, inside=True),
         )
-        middle, duration = scheme.region.clip(sde, (start + end) / 2, inside=True), first.dt * count
-        t, evidence = (
-            first.time + duration / 2,
-            Evidence(jnp.zeros((len(end),) * 2), jnp.zeros(len(end))),
-        )
-        misses = end - start - driven.drift(t, middle) * duration
+        evidence = Evidence(jnp.zeros((len(end),) * 2), jnp.zeros(len(end)))
         for state, is_usable in zip(states, jnp.unstack(usable), strict=True):
-            variance = driven.covariance(t, middle)[state, state]
-            slope = jax.jacfwd(lambda y, i=state: driven.covariance(t, y)[i, i])(middle)
-            is_usable &= variance * duration > 0
-            scale = jnp.where(is_usable, 1 / jnp.where(is_usable, variance * duration, 1.0), 0.0)
-            ratio, slope = misses[state] ** 2 * scale, slope * scale * duration
+            variance = root[state] @ root[state] * count
+            slope = (
+                jax.jacfwd(lambda y, i=state: driven.covariance(t, y)[i, i])(start)
+                * first.dt
+                * count
+            )
+            is_usable &= variance > 0
+            variance = jnp.where(is_usable, variance, 1.0)
+            # The variance cannot stay below what its own noise adds to it over the interval.
+            scale = is_usable / (variance + jnp.sum((slope @ root) ** 2) * count / variance)
+            ratio, slope = misses[state] ** 2 * scale, slope * scale
             # Halfway between the observed and the expected information, which is never negative.
             evidence = Evidence(
                 evidence.precision + (1 + ratio) / 4 * jnp.outer(slope, slope),
@@ -252,8 +257,9 @@ def _with_volatility(lane: Lane, states: list[int], seen: Array, counts: Array) 
         return evidence
 
     usable = seen & jnp.concatenate([seen[:1], seen[:-1]])
-    ends = lane.grid.at_ends(lane.steps.after)
-    return lane._replace(volatility=vmap(unrolled(at_row))(firsts, ends, counts, usable))
+    rows = vmap(unrolled(at_row))(firsts, lane.grid.at_ends(lane.steps.after), counts, usable)
+    earlier = jax.tree.map(lambda part: jnp.concatenate([part[1:], jnp.zeros_like(part[:1])]), rows)
+    return lane._replace(volatility=earlier)
 
 
 def _with_slack(

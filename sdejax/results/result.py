@@ -186,18 +186,32 @@ class Result:
         raise NotImplementedError
 
     def _preamble(self) -> list[str]:
-        approximate = [f"This is an approximation: {self.approximation}."] * bool(
+        reason = self._details.get("reason")
+        lines = [self._headline(), *([f"{reason[0].upper()}{reason[1:]}."] if reason else [])]
+        return lines + [f"This is an approximation: {self.approximation}."] * bool(
             self.approximation
         )
-        return [self._headline(), *approximate, *(f"Warning: {text}" for text in self.warnings)]
+
+    def _closing(self) -> list[str]:
+        errors, lines = self.grid_error.dropna(), []
+        if errors.any():
+            lines.append(
+                f"The grid's bias is about {errors.max():.2g} s.d. at most, in {errors.idxmax()}."
+            )
+        return lines + [f"Warning: {text}" for text in self.warnings]
 
     def __repr__(self) -> str:
         table = self.summary().to_string(max_rows=40, float_format=_figures)
-        return "\n".join([*self._preamble(), table])
+        return "\n".join([*self._preamble(), table, *self._closing()])
 
     def _repr_html_(self) -> str:
-        lines = "".join(f"<p>{html.escape(line)}</p>" for line in self._preamble())
-        return lines + self.summary().to_html(max_rows=40, float_format=_figures, escape=True)
+        before, after = (
+            "".join(f"<p>{html.escape(line)}</p>" for line in lines)
+            for lines in (self._preamble(), self._closing())
+        )
+        return (
+            before + self.summary().to_html(max_rows=40, float_format=_figures, escape=True) + after
+        )
 
 
 def _figures(number: float) -> str:

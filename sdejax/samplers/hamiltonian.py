@@ -46,6 +46,10 @@ class Hamiltonian(Sampler):
     @abc.abstractmethod
     def states(self, key: PRNGKeyArray, point: Point, kept: Any) -> Float[Array, "nodes d"]: ...
 
+    @property
+    def reach(self) -> float:
+        return float(np.max(self.step_size * self.num_steps))
+
     def log_ratio(self, position: Float[Array, " n"]) -> tuple[Scalar, Any]:
         """The log of the posterior's density over that of N(0, I)."""
         white, innovations = jnp.split(position, [self.whitening.size])

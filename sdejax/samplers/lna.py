@@ -23,6 +23,10 @@ from .marginal import MarginalSampler, marginal_start
 class NUTSSampler(MarginalSampler):
     """The same state and warm-up, moved by blackjax's NUTS."""
 
+    @property
+    def reach(self) -> float:
+        return 2**7 * super().reach
+
     def step(self, key: PRNGKeyArray, state: SplitHMCState) -> tuple[Any, dict[str, Scalar]]:
         from blackjax.mcmc import hmc, nuts  # importing blackjax starts JAX's backend
 

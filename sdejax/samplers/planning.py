@@ -80,9 +80,9 @@ class Plan:
         least, most = steps[steps > 0].min(), steps.max()
         counts = f"{least} to {most}" if least < most else str(most)
         kind = "Euler " * (isinstance(self.batch.scheme, Euler) and name not in _UNCHECKED)
-        return f"the path takes {counts} {kind}steps an interval" + ", as given" * (
-            not self.batch.is_automatic
-        )
+        why = "no filter suits the model, so " * (self.is_chosen and self.batch.is_automatic)
+        given = "" if self.batch.is_automatic else ", as given"
+        return f"{why}the path takes {counts} {kind}step{'s' * int(most > 1)} an interval{given}"
 
     def record(self) -> dict[str, Any]:
         """What `recalled` needs."""

@@ -28,6 +28,11 @@ class Sampler(eqx.Module):
         """Whether a few small chains are all that there is to vectorise over."""
         return False
 
+    @property
+    def reach(self) -> float:
+        """On the host: how many posterior s.d. a move covers, if the kernel knows."""
+        return 1.0
+
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, dict[str, Scalar]]:
         """Move one chain of one series, and report on it. Names with `_` are for warm-up alone."""

@@ -126,6 +126,6 @@ def explain_zero_density(batch: Batch, series: int, point: Point) -> str:
     return (
         f"{begin}at or just before {dataset.place(node)} (column {', '.join(map(repr, seen))}), "
         "the path is outside the region where the drift and diffusion are defined, or no noise "
-        "can bring it to an exact observation. Check `initial` and that row, raise `substeps`, "
-        "use `obs.Normal` for a state without noise of its own, or pass start values in `init=`."
+        "can bring it to an exact observation. Check `initial` and that row, leave out "
+        "`substeps` and `max_step`, or pass start values in `init=`."
     )
