@@ -238,6 +238,39 @@ def _snapped(x: Array, exact: Constraints) -> Array:
     return x
 
 
+def guided_step(
+    scheme: Scheme,
+    sde: SDE,
+    x: Float[Array, " d"],
+    step: Steps,
+    ahead: Evidence,
+    pulls: Mapping[int, Pull],
+    innovation: Float[Array, " k"],
+    constraints: Constraints | None,
+) -> tuple[Float[Array, " d"], Scalar, Scalar]:
+    """The next state, a log weight, and the Jacobian that divides that weight."""
+    mean, root = scheme.step(sde, step.forcing, step.time, x, step.dt)
+    for state, (share, bound) in pulls.items():
+        variance, way = (
+            root[state] @ root[state],
+            jnp.maximum(jnp.sign(share) * (bound - mean[state]), 0),
+        )
+        push = jnp.where(variance > 0, share * way / jnp.where(variance > 0, variance, 1.0), 0.0)
+        ahead = ahead._replace(shift=ahead.shift + push * np.eye(len(x))[state])
+    factor, pull = _tilt(ahead, root, mean - step.after)
+    log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()
+    if constraints is not None:
+        innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
+        log_weight, jacobian = log_weight + term, jacobian * length
+    noise = linalg.solve_transposed(factor, pull + innovation)
+    inside = _is_inside(scheme, sde, step, x)
+    x = mean + root @ noise
+    x = x if constraints is None else _snapped(x, constraints)
+    # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.
+    log_weight += jnp.where(inside, 0.0, -jnp.inf)
+    return x, log_weight - 0.5 * noise @ noise, jacobian
+
+
 def guided_path(
     sde: SDE,
     steps: Steps,
@@ -256,29 +289,8 @@ def guided_path(
     """
 
     def advance(x: Array, inputs: tuple) -> tuple[Array, tuple]:
-        step, ahead, pulls, innovation, constraints = inputs
-        mean, root = scheme.step(sde, step.forcing, step.time, x, step.dt)
-        for state, (share, bound) in pulls.items():
-            variance, way = (
-                root[state] @ root[state],
-                jnp.maximum(jnp.sign(share) * (bound - mean[state]), 0),
-            )
-            push = jnp.where(
-                variance > 0, share * way / jnp.where(variance > 0, variance, 1.0), 0.0
-            )
-            ahead = ahead._replace(shift=ahead.shift + push * np.eye(len(x))[state])
-        factor, pull = _tilt(ahead, root, mean - step.after)
-        log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()
-        if constraints is not None:
-            innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
-            log_weight, jacobian = log_weight + term, jacobian * length
-        noise = linalg.solve_transposed(factor, pull + innovation)
-        inside = _is_inside(scheme, sde, step, x)
-        x = mean + root @ noise
-        x = x if constraints is None else _snapped(x, constraints)
-        # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.
-        log_weight += jnp.where(inside, 0.0, -jnp.inf)
-        return x, (x, log_weight - 0.5 * noise @ noise, jacobian)
+        moved = guided_step(scheme, sde, x, *inputs)
+        return moved[0], moved
 
     end, (path, log_weights, jacobians) = _scan(
         advance, start, (steps, guide.evidence, guide.pulls, innovations), exact, recompute=True
