@@ -9,11 +9,12 @@ import xarray as xr
 
 from .._numerics.runtime import float_type
 from ..checks.doubts import doubts, poor_mixing
+from ..checks.mixing import entry_names
 from ..data.dataset import Dataset
 from ..likelihoods.batch import Batch
 from ..results.fit import summarise
 from ..results.frames import frame_to_dataset
-from ..results.layout import flattened, label, parameter_variables, plain
+from ..results.layout import label, parameter_variables, plain
 from ..sampling.driver import Run
 
 KEEP = ("summary", "parameters", "all")
@@ -39,7 +40,6 @@ class Collection:
         self.numbers: dict[int, np.ndarray] = {}  # by series: (entries, statistics)
         self._methods: collections.Counter[str] = collections.Counter()
         self._grid_errors = {name: np.full(len(labels), np.nan) for name in batch.structure.names}
-        self._names: dict[tuple, list[str]] = {}
         units = max(len(data.labels) for data in datasets.values())
         shapes = {
             slot.name: (units,) * slot.per_unit + slot.shape
@@ -70,16 +70,7 @@ class Collection:
 
     def entries(self, series: int) -> list[str]:
         data = self.datasets.get(series, self.batch.datasets[0])
-        key = tuple(data.labels)
-        if key not in self._names:
-            values = {
-                slot.name: np.zeros((len(key),) * slot.per_unit + slot.shape) for slot in self.slots
-            }
-            variables = parameter_variables(self.slots, data, values, ())
-            self._names[key] = [
-                entry for name, v in variables.items() for entry in flattened(v, name, 0)[0]
-            ]
-        return self._names[key]
+        return [entry for own in entry_names(self.slots, data) for entry in own]
 
     def add(self, block: np.ndarray, run: Run) -> int:
         """Take in a finished run, and count the series that need no other."""

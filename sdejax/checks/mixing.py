@@ -1,16 +1,17 @@
 """How well the chains mixed, for each quantity that was free to move."""
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..data.dataset import Dataset
-from ..likelihoods.structure import Structure
+from ..likelihoods.structure import Slot, Structure
 from ..results.diagnostics import diagnose, ess_tail, has_moved
 from ..results.layout import by_node, flattened, label, parameter_variables
 
 _MOST_CHECKED = 200  # entries of one variable, spread evenly
+_names: dict[tuple, list[list[str]]] = {}
 
 
 class Mixing(NamedTuple):
@@ -25,7 +26,7 @@ class Mixing(NamedTuple):
 
 
 def measured(
-    names: np.ndarray, draws: np.ndarray, is_free: np.ndarray, is_common: bool, is_state: bool
+    names: np.ndarray, draws: np.ndarray, is_free: np.ndarray, is_common: Any, is_state: bool
 ) -> Mixing:
     """Of draws (entries, chains, draws). A free entry that never moved is worth one draw."""
     varies = has_moved(draws)
@@ -33,7 +34,7 @@ def measured(
     draws, varies = draws[kept], varies[kept]
     ess, r_hat = diagnose(draws)
     ess, tail = np.where(varies, np.nan_to_num(ess, nan=1), 1), ess_tail(draws)
-    flags = (np.full(len(draws), flag) for flag in (is_common, is_state))
+    flags = (np.broadcast_to(flag, kept.shape)[kept] for flag in (is_common, is_state))
     return Mixing(
         names[kept],
         ess,
@@ -71,24 +72,34 @@ def _free_nodes(structure: Structure, dataset: Dataset, state: int, path: np.nda
     return (dataset.steps > 0) & ~pinned & ~rests & structure.noisy[state]
 
 
+def entry_names(slots: Sequence[Slot], dataset: Dataset) -> list[list[str]]:
+    """Of each slot. Thousands of series share theirs, and labelling is slow."""
+    terms = tuple(design.terms for design in dataset.designs.values())
+    if (key := (tuple(slots), dataset.layout.unit, tuple(dataset.labels), terms)) not in _names:
+        if len(_names) > 64:
+            _names.clear()
+        zeros = {s.name: np.zeros((len(dataset.labels),) * s.per_unit + s.shape) for s in slots}
+        variables = parameter_variables(slots, dataset, zeros, ())
+        _names[key] = [flattened(variables[label(s.name)], label(s.name), 0)[0] for s in slots]
+    return _names[key]
+
+
 def parameter_mixing(
     structure: Structure, dataset: Dataset, values: Mapping[str, np.ndarray]
 ) -> Mixing:
     """Of one series' draws, with leading axes (chain, draw)."""
     parts = []
-    for slot in structure.slots:
-        ((name, variable),) = parameter_variables(
-            [slot], dataset, values, ("chain", "draw")
-        ).items()
-        entries, draws = flattened(variable, name, 2)
-        chosen = _spaced(len(entries))
+    for slot, entries in zip(structure.slots, entry_names(structure.slots, dataset), strict=True):
+        chosen, own = _spaced(len(entries)), values[slot.name]
+        draws = np.moveaxis(own.reshape(*own.shape[:2], -1)[..., chosen], -1, 0)
         # Single entries may be fixed, as a correlation's diagonal or an observed start is.
-        is_stuck = not has_moved(draws[chosen]).any() and not name.endswith(".initial")
-        is_free = np.full(len(chosen), is_stuck)
-        parts.append(
-            measured(np.array(entries)[chosen], draws[chosen], is_free, not slot.per_unit, False)
-        )
-    return joined(parts)
+        is_stuck = not has_moved(draws).any() and not slot.name.endswith(".initial")
+        flags = (np.full(len(chosen), flag) for flag in (is_stuck, not slot.per_unit))
+        parts.append((np.array(entries)[chosen], draws, *flags))
+    if not parts:
+        return joined([])
+    names, draws, is_free, is_common = map(np.concatenate, zip(*parts, strict=True))
+    return measured(names, draws, is_free, is_common, False)
 
 
 def state_mixing(

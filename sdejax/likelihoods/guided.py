@@ -85,11 +85,9 @@ class GuidedLikelihood(eqx.Module):
         ) -> Any:
             steps = Steps(grid.time, grid.dt, path[:-1], path[1:], grid.forcing)
             start = self.scheme.region.coordinates(start)
-            lane = Lane(self.scheme, unit, start, intervals.observed, grid, steps)
+            lane = Lane(self.scheme, unit, start, intervals.observed, grid, intervals.steps, steps)
             structure = self.problem.structure
-            return function(
-                with_exact_columns(lane, structure, intervals.steps, self.at_bounds), *rows
-            )
+            return function(with_exact_columns(lane, structure, self.at_bounds), *rows)
 
         parts = zip(self.segments.blocks, self.grids, reference, *arrays, strict=True)
         return [self.problem.per_lane(one, point, *part) for part in parts]
@@ -151,7 +149,7 @@ class GuidedLikelihood(eqx.Module):
             # Under unstable dynamics the terms are huge, and a search would climb their rounding.
             rounding = jnp.finfo(value.dtype).eps * (jnp.abs(guide.log_constant) + jnp.abs(ahead))
             sound = (rounding < 1 + 0.1 * jnp.abs(value)) & (value < 100 * lane.observed.seen.size)
-            value = jnp.where(sound, value, -jnp.inf)
+            value = jnp.where(sound, value + lane.log_trust(), -jnp.inf)
             lane, guide = _without_gradient((lane, guide))
 
             def moved() -> Array:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Scalar, ScalarLike
+from jaxtyping import Array, Float, Int, Scalar, ScalarLike
 
 from .._numerics import linalg
 from .._numerics.degree import CONSTANT, degree
@@ -25,7 +25,7 @@ from ..paths.guided import (
     guided_path,
     smoothed_path,
 )
-from ..paths.schemes import Scheme
+from ..paths.schemes import Linearised, Scheme
 from .structure import Structure
 
 _SLACK = 1 / 32  # of an interval's variance
@@ -63,6 +63,7 @@ class Lane(NamedTuple):
     start: Float[Array, " d"]
     observed: Observed
     grid: Grid
+    counts: Int[Array, " rows"]  # of steps
     steps: Steps
     exact: Constraints | None = None
     slack: Slack | None = None
@@ -132,6 +133,24 @@ class Lane(NamedTuple):
         path, weights = self.path(guide, innovations)
         return weights.sum() + self.log_data(path), self.states(path)
 
+    def log_trust(self) -> Scalar | float:
+        """For the search, a penalty on rates too fast for the grid.
+
+        The Padé approximant takes such a rate for a slow one, which would make a false mode.
+        """
+        if not isinstance(scheme := self.scheme, Linearised):
+            return 0.0
+        sde = self.unit.sde
+
+        def excess(step: Steps, count: Array) -> Scalar:
+            slope = scheme.jacobian(sde, scheme.driven(sde, step.forcing), step.time, step.before)
+            size = (
+                jnp.sum(linalg.diagonal(slope) ** 2) * (step.dt / (3 * jnp.maximum(count, 1))) ** 2
+            )
+            return jnp.log(jnp.maximum(size, 1.0)) ** 2 / 8
+
+        return -vmap(unrolled(excess))(_first_steps(self), self.counts).sum()
+
     def smoothed(self, guide: Guide) -> Float[Array, "steps d"]:
         return smoothed_path(
             self.unit.sde, self.steps, guide, self.start, self.exact, scheme=self.scheme
@@ -161,10 +180,8 @@ class Lane(NamedTuple):
         return jnp.concatenate([self.start[None], jax.lax.scan(try_share, steps.after, shares)[0]])
 
 
-def with_exact_columns(
-    lane: Lane, structure: Structure, counts: Array, at_bounds: tuple[int, ...]
-) -> Lane:
-    """`counts` are the rows' steps. `at_bounds` are the states ever seen exactly on a bound."""
+def with_exact_columns(lane: Lane, structure: Structure, at_bounds: tuple[int, ...]) -> Lane:
+    """`at_bounds` are the states ever seen exactly on a bound."""
     outline, region, grid = structure.outline, lane.scheme.region, lane.grid
     if not len(columns := outline.exact):
         return lane
@@ -178,23 +195,23 @@ def with_exact_columns(
     if len(columns) < len(outline.states) and (
         own := [s for s in states if s is not None and structure.noisy[s]]
     ):
-        lane = _with_volatility(lane, own, seen[:, [states.index(state) for state in own]], counts)
+        lane = _with_volatility(lane, own, seen[:, [states.index(state) for state in own]])
     if at_bounds:
         lower, upper = (
             np.array([np.nan if state is None else limit[state] for state in states])
             for limit in region.limits(matrix.shape[1])
         )
         side = seen * (1.0 * (values == upper) - (values == lower))
-        lane, seen = _with_slack(lane, matrix, values, seen, side, counts)
+        lane, seen = _with_slack(lane, matrix, values, seen, side)
         for i, state in enumerate(states):
             if state in at_bounds:
-                lane = _pulled(lane, state, side[:, i], values[:, i], counts)
+                lane = _pulled(lane, state, side[:, i], values[:, i])
         sides = {i: grid.spread(side[:, i]) for i, state in enumerate(states) if state in at_bounds}
     active = grid.spread(seen.astype(int)) > 0
     return lane._replace(exact=Constraints(matrix, grid.spread(values), active, sides))
 
 
-def _pulled(lane: Lane, state: Any, side: Array, bounds: Array, counts: Array) -> Lane:
+def _pulled(lane: Lane, state: Any, side: Array, bounds: Array) -> Lane:
     """A linear guide cannot bring a state to a bound at which its noise vanishes.
 
     Given that it gets there, a squared Bessel process has a mean that falls as the square of the
@@ -202,8 +219,8 @@ def _pulled(lane: Lane, state: Any, side: Array, bounds: Array, counts: Array) -
     """
     steps, index = lane.steps, jnp.arange(len(lane.steps.dt))
     row = jnp.minimum(jnp.searchsorted(lane.grid.ends, index), len(side) - 1)
-    left, count = jnp.maximum(lane.grid.ends[row] - index, 0), jnp.maximum(counts[row], 1)
-    way = _first_steps(lane, counts).before[row, state] - bounds[row]
+    left, count = jnp.maximum(lane.grid.ends[row] - index, 0), jnp.maximum(lane.counts[row], 1)
+    way = _first_steps(lane).before[row, state] - bounds[row]
     falling = jnp.where(
         side[row] != 0, bounds[row] + way * (left / count) ** 4, steps.after[:, state]
     )
@@ -213,16 +230,16 @@ def _pulled(lane: Lane, state: Any, side: Array, bounds: Array, counts: Array) -
     return lane._replace(steps=steps, pulls={**lane.pulls, state: pull})
 
 
-def _first_steps(lane: Lane, counts: Array) -> Steps:
-    first = jnp.clip(lane.grid.ends - counts + 1, 0, len(lane.steps.dt) - 1)
+def _first_steps(lane: Lane) -> Steps:
+    first = jnp.clip(lane.grid.ends - lane.counts + 1, 0, len(lane.steps.dt) - 1)
     if lane.grid.stride:
         first = slice(None, None, lane.grid.stride)
     return jax.tree.map(lambda part: part[first], lane.steps)
 
 
-def _with_volatility(lane: Lane, states: list[int], seen: Array, counts: Array) -> Lane:
+def _with_volatility(lane: Lane, states: list[int], seen: Array) -> Lane:
     """A linearised model is blind to a hidden state that only scales the noise of an exact one."""
-    sde, scheme, firsts = lane.unit.sde, lane.scheme, _first_steps(lane, counts)
+    sde, scheme, firsts = lane.unit.sde, lane.scheme, _first_steps(lane)
     example = scheme.driven(sde, jax.tree.map(lambda part: part[0], firsts.forcing))
     if degree(lambda y: example.covariance(0.0, y), lane.start) == CONSTANT:
         return lane
@@ -246,9 +263,9 @@ def _with_volatility(lane: Lane, states: list[int], seen: Array, counts: Array) 
             )
             is_usable &= variance > 0
             variance = jnp.where(is_usable, variance, 1.0)
-            # The variance cannot stay below what its own noise adds to it over the interval.
+            # Its logarithm is far from linear where its own noise can double it in one interval.
             scale = is_usable / (variance + jnp.sum((slope @ root) ** 2) * count / variance)
-            ratio, slope = misses[state] ** 2 * scale, slope * scale
+            ratio, slope = misses[state] ** 2 / variance, slope * scale
             # Halfway between the observed and the expected information, which is never negative.
             evidence = Evidence(
                 evidence.precision + (1 + ratio) / 4 * jnp.outer(slope, slope),
@@ -257,13 +274,13 @@ def _with_volatility(lane: Lane, states: list[int], seen: Array, counts: Array) 
         return evidence
 
     usable = seen & jnp.concatenate([seen[:1], seen[:-1]])
-    rows = vmap(unrolled(at_row))(firsts, lane.grid.at_ends(lane.steps.after), counts, usable)
+    rows = vmap(unrolled(at_row))(firsts, lane.grid.at_ends(lane.steps.after), lane.counts, usable)
     earlier = jax.tree.map(lambda part: jnp.concatenate([part[1:], jnp.zeros_like(part[:1])]), rows)
     return lane._replace(volatility=earlier)
 
 
 def _with_slack(
-    lane: Lane, matrix: np.ndarray, values: Array, seen: Array, side: Array, counts: Array
+    lane: Lane, matrix: np.ndarray, values: Array, seen: Array, side: Array
 ) -> tuple[Lane, Array]:
     sde = lane.unit.sde
 
@@ -272,9 +289,9 @@ def _with_slack(
         covariance = lane.scheme.driven(sde, step.forcing).covariance(step.time, y)
         return ((matrix @ covariance) * matrix).sum(1) * step.dt
 
-    variance = vmap(unrolled(variances))(_first_steps(lane, counts))
+    variance = vmap(unrolled(variances))(_first_steps(lane))
     earlier = jnp.concatenate([(matrix @ lane.start == values[0])[None], side[:-1] != 0])
     arrives = (side != 0) & ~earlier
     is_slack = seen & (side == 0) & arrives.any(1, keepdims=True) & (variance > 0)
-    slack = Slack(matrix, values, variance * counts[:, None] * _SLACK * is_slack)
+    slack = Slack(matrix, values, variance * lane.counts[:, None] * _SLACK * is_slack)
     return lane._replace(slack=slack), seen & ~is_slack

@@ -11,7 +11,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, ScalarLike
+from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
 from ..model.sde import SDE
@@ -70,6 +70,17 @@ class Region:
                     past = entries[state] < bound if sign > 0 else entries[state] > bound
                     entries[state] = jnp.where(past, bound, entries[state])
         return jnp.stack(entries)
+
+    def room(self, sde: SDE, x: Float[Array, " d"], root: Float[Array, "d k"]) -> Scalar:
+        """Near zero if a step with this root could reach a bound, and otherwise one."""
+        room = jnp.ones(())
+        for state, pair in self.pairs(sde).items():
+            variance = root[state] @ root[state]
+            for bound in pair:
+                if not _is_infinite(bound):
+                    square = (x[state] - bound) ** 2
+                    room = jnp.where(square < room * variance, square / variance, room)
+        return room
 
     def _on_logged(self, function: Any, values: Any, other: Any = None) -> Any:
         if not self.logged:

@@ -56,7 +56,12 @@ class Scheme(eqx.Module):
         self, sde: SDE, forcing: Forcing, t: Scalar, y: State, dt: Scalar
     ) -> tuple[State, Root]:
         y = self.jump(sde, forcing, y)
-        change, root = self.change(sde, self.driven(sde, forcing), t, self.region.clip(sde, y), dt)
+        x = self.region.clip(sde, y)
+        change, root = self.change(sde, self.driven(sde, forcing), t, x, dt)
+        if self.region.bounds:
+            # Within a step of a bound, the root's slope is unbounded but holds only for an instant.
+            share, held = jax.lax.stop_gradient((self.region.room(sde, x, root), root))
+            root = held + share * (root - held)
         return y + change, root
 
     def slope(

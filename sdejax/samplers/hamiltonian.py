@@ -50,6 +50,11 @@ class Hamiltonian(Sampler):
     def reach(self) -> float:
         return float(np.max(self.step_size * self.num_steps))
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether the density is rough, as it is for paths that touch a bound."""
+        return False
+
     def log_ratio(self, position: Float[Array, " n"]) -> tuple[Scalar, Any]:
         """The log of the posterior's density over that of N(0, I)."""
         white, innovations = jnp.split(position, [self.whitening.size])
@@ -157,6 +162,10 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     rate = np.clip((rate + 0.04 * excused) / (1 - 0.95 * excused), 0.01, 0.999)
     # A posterior that needs many steps has stiff corners, where a low rate means a stuck chain.
     target = np.interp(sampler.duration / sampler.stable_step, (1.5, 5), (0.8, 0.92))
+    if sampler.has_kinks:  # which no step is short enough to follow
+        target = np.minimum(
+            target, np.interp(sampler.duration / sampler.stable_step, (8, 24), (0.92, 0.6))
+        )
     wanted = sampler.step_size * np.clip(np.sqrt(ndtri(target / 2) / ndtri(rate / 2)), 0.3, 1.6)
     share = np.where(rate < 0.3, 1.0, weight)
     stable = np.clip(sampler.stable_step ** (1 - share) * wanted**share, 1e-6, np.pi / 2)

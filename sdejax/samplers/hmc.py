@@ -39,6 +39,10 @@ class GuidedSampler(hamiltonian.Hamiltonian):
     def is_narrow(self) -> bool:
         return self.lanes == 1 and len(self.problem.outline.states) <= 3
 
+    @property
+    def has_kinks(self) -> bool:
+        return bool(self.likelihood.scheme.region.bounds)
+
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
         with fenced(self.is_narrow):
             weights, states = self.likelihood.log_weights(point, innovations, self.reference)

@@ -175,6 +175,8 @@ def planned(method: Method | None, batch: Batch, chains: int = 0) -> Plan:
     plan = _searched(plan, chains * (name in ("hmc", "kalman") and not may_mesh))
     if may_mesh:
         plan = _on_mesh(plan, is_asked=name == "mesh", chains=chains) or plan
+    if isinstance(plan.batch.scheme, Taylor):
+        plan = _stabilised(plan)
     if chains and not batch.is_automatic and thread_count() > 1:  # compiled for after warm-up
         in_background(errors_at_mode, plan)
     if chains and plan.pilot is None and any(plan.batch.at_bounds(d).any() for d in batch.datasets):
@@ -187,6 +189,24 @@ def planned(method: Method | None, batch: Batch, chains: int = 0) -> Plan:
     if plan.pilot is not None:
         return _remeshed(plan, factor * plan.pilot.resolution)
     return _regridded(plan, plan.batch.with_steps([factor * d.steps for d in plan.batch.datasets]))
+
+
+def _stabilised(plan: Plan) -> Plan:
+    """An explicit step that is unstable hides the mode, and the check cannot see past it."""
+    for _ in range(2):
+        batch, mode = plan.batch, plan.mode
+        assert mode is not None
+        rates = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch)).rate
+        needed = np.stack([data.duration for data in batch.datasets]) * rates
+        steps = np.stack([data.steps for data in batch.datasets])
+        if isinstance(batch.scheme, Linearised) or (needed <= 1.5 * steps).all():
+            break
+        if (counts := np.maximum(steps, np.ceil(needed))).sum(1).max() <= MOST_STEPS / 8:
+            batch = batch.with_steps(list(counts))
+        else:
+            batch = dataclasses.replace(batch, scheme=Linearised(plan.region))
+        plan = _searched(dataclasses.replace(plan, batch=batch))
+    return plan
 
 
 def _regridded(plan: Plan, batch: Batch) -> Plan:
