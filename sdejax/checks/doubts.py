@@ -94,6 +94,15 @@ def _fast_reversion(found: Findings) -> str | None:
         )
 
 
+def _curved_drift(found: Findings) -> str | None:
+    if (error := found.statistics.get("drift_error", 0)) > 0.3:
+        return (
+            f"The grid is too coarse: the noise is so small beside the drift's curvature that the "
+            f"time step may bias a parameter by {error:.2g} s.d. Use "
+            f"{np.ceil(np.sqrt(error / 0.1)):.0f} times the `substeps`, or another method."
+        )
+
+
 def _grid(found: Findings) -> str | None:
     poor = {name: error for name, error in found.grid_error.items() if error > GRID_TOLERANCE}
     if not poor:
@@ -187,6 +196,7 @@ REASONS: Sequence[Callable[[Findings], str | None]] = (
     _divergences,
     _undefined,
     _fast_reversion,
+    _curved_drift,
     _grid,
     _boundary_law,
     _second_mode,
