@@ -146,3 +146,23 @@ def test_a_wishart_conditional_is_found_from_its_density():
     assert_normal_moments(
         draws, degrees * scale, degrees * (scale**2 + np.outer(np.diag(scale), np.diag(scale)))
     )
+
+
+def test_averaged_conditionals_have_the_maximum_of_the_pooled_samples():
+    samples = np.random.default_rng(0).exponential(size=(3, 20)) * [[1], [2], [5]]
+    densities = {  # in the logarithm of a rate, of an s.d., and of a mean
+        conjugate.GAMMA: (lambda f, x: (f - np.exp(f) * x).sum(), 1 / samples.mean()),
+        conjugate.GAMMA_PRECISION: (
+            lambda f, x: -(f + 0.5 * np.exp(-2 * f) * x**2).sum(),
+            np.sqrt((samples**2).mean()),
+        ),
+        conjugate.POSITIVE_NORMAL: (lambda f, x: -((x - np.exp(f)) ** 2).sum(), samples.mean()),
+    }
+    for family, (density, pooled) in densities.items():
+        centre = curved = 0.0
+        for count, sample in enumerate(samples, 1):
+            values = jnp.array([density(centre + 0.5 * k, sample) for k in (-1, 0, 1)])
+            law = conjugate.fit_conditional(family, centre, 0.5, values, has_jacobian=False)
+            law = law.averaged(curved, 1 / count)
+            centre, curved = float(law.mode()), law.curved_at_mode()
+        assert np.exp(centre) == pytest.approx(pooled, rel=1e-3)

@@ -3,6 +3,10 @@
 An M-step has two halves. The first holds the standardised effects, and so moves fast where the data
 say little about each unit; optax does it. The second holds the effects themselves, and sets each
 conjugate parameter to its closed form.
+
+Once its iterates have settled, the stochastic approximation keeps a running average of each
+conjugate parameter's sufficient statistics, and takes their closed form. The first half has no such
+statistics, so it shortens its step by the same weight, which is the same to first order.
 """
 
 from typing import Any, NamedTuple
@@ -62,13 +66,21 @@ def _maximise(objective: Any, size: int) -> tuple[Array, Array]:
 
 
 def _m_step(
-    closed: tuple[int, ...], sampler: GibbsSampler, chains: AugmentedState, share: Scalar
-) -> tuple[AugmentedState, Array]:
-    """Go `share` of the way to the maximum. Also gives the score, in standard errors."""
+    closed: tuple[int, ...],
+    sampler: GibbsSampler,
+    chains: AugmentedState,
+    share: Scalar,
+    memory: Array,
+) -> tuple[AugmentedState, Array, Array]:
+    """Give these draws the weight `share`. Also gives the score, in standard errors.
+
+    The averaged statistics have their maximum at the iterate, so one number for each parameter in
+    `closed` says the rest of them: that is `memory`, which is returned renewed.
+    """
     problem, guide, old = sampler.problem, sampler.guide, chains.position.common[0]
 
     def complete(points: Point) -> Scalar:
-        return jax.vmap(lambda *own: unit_densities(sampler.nodes, *own)[1].sum())(
+        return jax.vmap(lambda *own: unit_densities(sampler.nodes, *own, sampler.bent)[1].sum())(
             points, *chains[1:3]
         ).mean()
 
@@ -84,7 +96,8 @@ def _m_step(
     white, score = _maximise(objective, len(old))
     points = placed(share * white)[0]
 
-    def to_mode(common: Array, position: Array) -> tuple[Array, None]:
+    def to_mode(common: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        position, curved = inputs
         index, family = (
             jnp.array(sampler.conditionals.indices)[position],
             sampler.conditionals.family[position],
@@ -94,14 +107,18 @@ def _m_step(
             lambda k: complete(Point(common.at[:, index].add(k * width), points.effects)),
             jnp.arange(-1.0, 2.0),
         )
-        mode = conjugate.fit_conditional(family, centre, width, values, has_jacobian=False).mode()
-        return common.at[:, index].add(
-            jnp.where(jnp.isfinite(mode), share * (mode - centre), 0.0)
-        ), None
+        law = conjugate.fit_conditional(family, centre, width, values, has_jacobian=False)
+        law = law.averaged(curved, share)
+        usable = jnp.isfinite(mode := law.mode())
+        return common.at[:, index].add(jnp.where(usable, mode - centre, 0.0)), jnp.where(
+            usable, law.curved_at_mode(), curved
+        )
 
     if closed:
-        points = points._replace(common=jax.lax.scan(to_mode, points.common, jnp.array(closed))[0])
-    return jax.vmap(lambda *own: acpmmh.evaluate(sampler.target, *own))(points, *chains[1:3]), score
+        common, memory = jax.lax.scan(to_mode, points.common, (jnp.array(closed), memory))
+        points = points._replace(common=common)
+    chains = jax.vmap(lambda *own: acpmmh.evaluate(sampler.target, *own))(points, *chains[1:3])
+    return chains, score, memory
 
 
 def _distance(scores: list[np.ndarray]) -> tuple[float, float]:
@@ -134,6 +151,7 @@ def expectation_maximisation(
     moves = 6 if sampler.has_unknown_states else 2
     chains.advance(1, 3 * moves)
     trace, scores, settled_at, means = [first], [], None, {}
+    memory = np.zeros(len(closed))
     for iteration in range(1, _MOST_ITERATIONS + 1):
         record = chains.advance(1, moves)
         means = {name: float(values.mean()) for name, values in record.statistics.items()}
@@ -141,7 +159,7 @@ def expectation_maximisation(
             chains.tune(**chains.sampler.rescale(record, 0.3))
         share = (iteration - settled_at) ** -0.6 if stochastic and settled_at else 1.0
         own = map_arrays(lambda part: part[0], (chains.sampler, chains.states.chain))
-        chain, score = call(_m_step, closed, *own, as_working(share))
+        chain, score, memory = call(_m_step, closed, *own, *as_working((share, memory)))
         chains.states = chains.states._replace(chain=map_arrays(lambda part: part[None], chain))
         trace.append(np.asarray(chain.position.common[0], float))
         scores.append(score)

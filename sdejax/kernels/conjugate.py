@@ -83,6 +83,20 @@ class Conditional(NamedTuple):
         """Where the density is greatest, leaving out the base measure."""
         return self._position(self.linear / self.curved, jnp.log(self.linear + self.curved))
 
+    def averaged(self, curved: Array, share: Array) -> "Conditional":
+        """Mix in, with weight `1 - share`, a law whose mode is `centre` and has this `curved`.
+
+        The coefficients are the family's sufficient statistics, so this averages those.
+        """
+        return self._replace(
+            linear=share * self.linear, curved=share * self.curved + (1 - share) * curved
+        )
+
+    def curved_at_mode(self) -> Array:
+        """What `curved` would be if the mode were the centre."""
+        growth = jnp.where(self.family == NORMAL, 1.0, 1 + self.linear / self.curved)
+        return self.curved * jnp.where(self.family == POSITIVE_NORMAL, growth**2, growth)
+
 
 def fit_conditional(
     family: Array | int,

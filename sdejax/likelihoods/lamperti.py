@@ -1,15 +1,22 @@
 """A scalar model's augmented likelihood, node by node, on the Lamperti scale."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Scalar
+from jaxtyping import Array, Bool, Float, Scalar
 
+from .._numerics.unroll import unrolled
 from ..data.segments import Intervals
 from ..model.unit import Unit
-from ..paths.lamperti import Lamperti, augmented_log_likelihood
+from ..paths.lamperti import (
+    Lamperti,
+    augmented_log_likelihood,
+    bridge_energy,
+    drift_and_slope,
+    drift_curve,
+)
 from .bridged import Nodes
 from .problem import Point
 
@@ -33,37 +40,84 @@ def each_interval(
 
 
 def lamperti_transitions(
-    nodes: Nodes, point: Point, states: Array, residuals: Float[Array, "nodes m-1"]
+    nodes: Nodes,
+    point: Point,
+    states: Array,
+    residuals: Float[Array, "nodes m-1"],
+    bent: Bool[Array, " nodes"] | None = None,
 ) -> Float[Array, " nodes"]:
+    """Log densities, relative to Brownian bridges for the residuals.
+
+    A residual is the path less a straight line or, where `bent`, less the drift's curve too.
+    """
+
     def one(
-        transform: Lamperti, end: Scalar, duration: Scalar, steps: Array, residual: Array
+        transform: Lamperti,
+        end: Scalar,
+        duration: Scalar,
+        steps: Array,
+        residual: Array,
+        is_bent: Array | None,
     ) -> Scalar:
-        return augmented_log_likelihood(
+        shift = 0.0
+        if is_bent is not None:
+            whole = residual + is_bent * drift_curve(transform, duration, len(residual), steps)
+            shift = bridge_energy(residual, duration, steps) - bridge_energy(whole, duration, steps)
+            residual = whole
+        return shift + augmented_log_likelihood(
             transform.sde, transform.origin, end, duration, residual, steps=steps, t0=transform.t
         )
 
-    return jnp.where(
-        nodes.timeline.steps > 0, each_interval(nodes, one, point, states, residuals), 0.0
+    terms = each_interval(nodes, one, point, states, residuals, bent)
+    return jnp.where(nodes.timeline.steps > 0, terms, 0.0)
+
+
+def bending_gains(nodes: Nodes, point: Point, states: Array, substeps: int) -> Float[Array, " n"]:
+    """By how much the drift's curve is a likelier bridge than a straight line, as a log ratio."""
+    count = len(states)
+    curve, line = jax.lax.map(
+        lambda bent: lamperti_transitions(
+            nodes, point, states, jnp.zeros((count, substeps - 1)), jnp.full(count, bent)
+        ),
+        jnp.array([True, False]),
     )
+    return jnp.nan_to_num(curve - line)
 
 
-def reversion_per_step(nodes: Nodes, point: Point, states: Array) -> Scalar:
-    """The greatest, over units, of the mean of |μ'| times the step. The grid needs it small."""
+class Pace(NamedTuple):
+    """How much the drift changes, judged at each interval's ends."""
 
-    def one(transform: Lamperti, end: Scalar, duration: Scalar, steps: Array) -> Scalar:
-        slope = jax.jvp(transform.drift, (end,), (transform.scale(end),))[1]
-        return jnp.abs(slope) * duration / steps
+    reversion: Float[Array, " nodes"]  # |μ'| at the end, times the duration
+    error: Float[Array, " nodes"]  # the trapezoidal rule's, in s.d. of the interval's noise
 
-    real, by_unit = nodes.timeline.steps > 0, nodes.problem.by_unit
-    terms = jnp.where(real, each_interval(nodes, one, point, states), 0.0)
-    return (by_unit(terms, nodes.unit) / jnp.maximum(by_unit(1.0 * real, nodes.unit), 1)).max()
+
+def drift_pace(nodes: Nodes, point: Point, states: Array) -> Pace:
+    def one(transform: Lamperti, end: Scalar, duration: Scalar, steps: Array) -> Pace:
+        first, last = (drift_and_slope(transform, x) for x in (transform.origin, end))
+        error = (last[0] * last[1] - first[0] * first[1]) * (duration / steps) ** 2 / 12
+        return Pace(jnp.abs(last[1]) * duration, error / jnp.sqrt(duration))
+
+    found = each_interval(nodes, unrolled(one), point, states)
+    return Pace(*(jnp.where(nodes.timeline.steps > 0, jnp.nan_to_num(x), 0.0) for x in found))
+
+
+def grid_statistics(nodes: Nodes, pace: Pace) -> dict[str, Scalar]:
+    """The grid needs both of these small.
+
+    The first is the greatest, over units, of the mean of |μ'| times the step. The second bounds the
+    shift, in posterior s.d., that the rule's error in the drift gives any parameter.
+    """
+    steps, by_unit = nodes.timeline.steps, nodes.problem.by_unit
+    totals = by_unit(pace.reversion / jnp.maximum(steps, 1), nodes.unit)
+    means = totals / jnp.maximum(by_unit(1.0 * (steps > 0), nodes.unit), 1)
+    return {"reversion_per_step": means.max(), "drift_error": jnp.linalg.norm(pace.error)}
 
 
 def unit_densities(
-    nodes: Nodes, point: Point, states: Array, residuals: Array
+    nodes: Nodes, point: Point, states: Array, residuals: Array, bent: Array | None
 ) -> tuple[Scalar, Float[Array, " units"]]:
     """The log prior of the common parameters, and each unit's complete log likelihood."""
-    terms = lamperti_transitions(nodes, point, states, residuals) + nodes.log_observations(
+    terms = lamperti_transitions(nodes, point, states, residuals, bent) + nodes.log_observations(
         point, states
     )
     common, effects = nodes.problem.log_prior(point)

@@ -65,29 +65,28 @@ class Lamperti(eqx.Module):
 
     def phi(self, x: Scalar) -> Scalar:
         """μ' + μ², at the point h(x). It is NaN where the model is not defined."""
-        return _phi_and_slope(self, x)[0]
+        drift, slope = drift_and_slope(self, x)
+        return slope + drift**2
 
     def potential(self, y: Scalar) -> Scalar:
         """H: the integral of μ from 0 to `y`."""
         return _integral(lambda y: self.drift(self.inverse(y)), jnp.zeros_like(y), y)
 
 
-def _phi_and_slope(transform: Lamperti, x: Scalar) -> tuple[Scalar, Scalar]:
+def drift_and_slope(transform: Lamperti, x: Scalar) -> tuple[Scalar, Scalar]:
+    """μ and μ', at the point h(x). The first is NaN where the model is not defined."""
     drift, slope = jax.jvp(transform.drift, (x,), (transform.scale(x),))
-    inside = transform.sde.in_domain(transform.t, x[None])
-    return jnp.where(inside, slope + drift**2, jnp.nan), slope
+    return jnp.where(transform.sde.in_domain(transform.t, x[None]), drift, jnp.nan), slope
 
 
-def _step_term(transform: Lamperti, x: Scalar, step: ScalarLike) -> Scalar:
-    """A grid point's share of -½∫φ.
+def _stretch(slope: Scalar, step: ScalarLike) -> Scalar:
+    """1 - μ' step / 2: an implicit step's noise for each unit of its change.
 
-    A grid misses the path's wiggles between its points. Under a linear drift that adds u - asinh(u)
-    to each step's log likelihood, with u = |μ'| step / 2. Left in, it grows with the rate of mean
-    reversion, and gives that rate a false mode.
+    Under an expanding drift that could reach zero, so a positive form with the same first three
+    terms takes its place.
     """
-    phi, slope = _phi_and_slope(transform, x)
-    u = jnp.abs(slope) * step / 2
-    return -0.5 * phi * step - (u - jnp.log(u + jnp.sqrt(1 + u**2)))
+    u = slope * step / 2
+    return jnp.where(u > 0, 1 / (1 + u + u**2), 1 - u)
 
 
 def depends_on_argument(function, example: Array) -> bool:
@@ -114,6 +113,29 @@ def brownian_bridge(
     return walk[:-1] - grid_shares(len(noise) - 1, steps) * total
 
 
+def bridge_energy(
+    residual: Float[Array, " m-1"], duration: ScalarLike, steps: Int[Array, ""] | int
+) -> Scalar:
+    """Minus a Brownian bridge's log density, less a constant."""
+    inner = jnp.where(grid_shares(len(residual), steps) < 1, residual, 0.0)
+    return 0.5 * (jnp.diff(jnp.pad(inner, 1)) ** 2).sum() * steps / duration
+
+
+def drift_curve(
+    transform: Lamperti, duration: ScalarLike, size: int, steps: Int[Array, ""] | int
+) -> Float[Array, " size"]:
+    """The path without noise, less its chord. Under small noise the bridges keep close to it."""
+    dt = duration / steps
+
+    def advance(y: Scalar, is_used: Array) -> tuple[Scalar, Scalar]:
+        drift, slope = drift_and_slope(transform, transform.inverse(y))
+        y = jnp.where(is_used, y + drift * dt / _stretch(slope, dt), y)
+        return y, y
+
+    end, path = scan(advance, jnp.zeros(()), jnp.arange(size + 1) < steps, recompute=True)
+    return jnp.where(jnp.isfinite(end), path[:-1] - grid_shares(size, steps) * end, 0.0)
+
+
 def path_term(
     transform: Lamperti,
     span: Scalar,
@@ -121,15 +143,25 @@ def path_term(
     residual: Float[Array, " m-1"],
     steps: Int[Array, ""] | int,
 ) -> Scalar:
-    """-½∫φ over the inner points: all of the augmented likelihood that depends on the bridge."""
+    """H - ½∫φ: the log of a path's density relative to Brownian motion's.
 
-    def add(total: Scalar, point: tuple[Scalar, Scalar]) -> tuple[Scalar, None]:
-        share, residual = point
-        term = _step_term(transform, transform.inverse(share * span + residual), duration / steps)
-        return total + jnp.where(share < 1, term, 0.0), None
+    Under small noise both terms are huge and nearly cancel, so a rule for ∫φ alone would leave an
+    error greater than their difference. They are summed together, as the density of the implicit
+    trapezoidal scheme, which has weak order two and is stable however fast the mean reverts.
+    """
+    dt = duration / steps
 
-    points = (grid_shares(len(residual), steps), residual)
-    total, _ = scan(add, jnp.zeros(()), points, recompute=True)
+    def add(carry: tuple[Scalar, ...], point: tuple[Scalar, Scalar]) -> tuple[tuple, None]:
+        (total, y_before, drift_before), (index, residual) = carry, point
+        y = jnp.where(index < steps, index / steps * span + residual, span)
+        drift, slope = drift_and_slope(transform, transform.inverse(y))
+        mean = (drift_before + drift) / 2
+        term = mean * (y - y_before - mean * dt / 2) + jnp.log(_stretch(slope, dt))
+        return (total + jnp.where(index <= steps, term, 0.0), y, drift), None
+
+    start = (jnp.zeros(()), jnp.zeros(()), unrolled(transform.drift)(transform.origin))
+    points = (jnp.arange(1.0, len(residual) + 2), jnp.append(residual, 0.0))
+    total = scan(add, start, points, recompute=True)[0][0]
     return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
 
@@ -143,7 +175,7 @@ def augmented_log_likelihood(
     steps: Int[Array, ""] | None = None,
     t0: ScalarLike = 0.0,
 ) -> Scalar:
-    """One interval's term of the augmented likelihood, with ∫φ by a corrected trapezoidal rule.
+    """One interval's term of the augmented likelihood, by the implicit trapezoidal rule.
 
     `residual` is the transformed path at the inner grid points, less the straight line between its
     ends. Over Brownian bridges, the likelihood averages to the transition density of `end`.
@@ -155,12 +187,7 @@ def augmented_log_likelihood(
         gaussian = -0.5 * (span**2 / duration + linalg.LOG_2PI) - jnp.log(
             transform.scale(end) * jnp.sqrt(duration)
         )
-        trapezoid = sum(_step_term(transform, x, duration / count) for x in (start, end)) / 2
-        return jnp.where(is_defined(sde, t0, end[None]), gaussian + trapezoid, -jnp.inf)
+        return jnp.where(is_defined(sde, t0, end[None]), gaussian, -jnp.inf)
 
-    total = (
-        unrolled(end_terms)(end, span)
-        + transform.potential(span)
-        + path_term(transform, span, duration, residual, count)
-    )
+    total = unrolled(end_terms)(end, span) + path_term(transform, span, duration, residual, count)
     return jnp.where(jnp.isnan(total), -jnp.inf, total)

@@ -19,11 +19,12 @@ from ..kernels import acpmmh
 from ..kernels._common import MetropolisInfo, metropolis
 from ..kernels.acpmmh import AugmentedState
 from ..likelihoods.batch import Batch
-from ..likelihoods.bridged import Nodes
 from ..likelihoods.lamperti import (
+    bending_gains,
+    drift_pace,
     each_interval,
+    grid_statistics,
     lamperti_transitions,
-    reversion_per_step,
     unit_densities,
 )
 from ..likelihoods.problem import Point, Problem
@@ -43,10 +44,15 @@ _BRIDGES = {"brownian": None, "bs": BladtSorensen(), "bs-approximate": BladtSore
 
 
 class GibbsSampler(NodeSampler):
-    """A state's `innovations` are the paper's Y*: the bridges, less straight lines."""
+    """A state's `innovations` are the paper's Y*: the bridges, less straight lines.
+
+    Under small noise a bridge keeps to the drift's curve, and no proposal about a line would be
+    accepted. In the intervals that are `bent`, that curve is subtracted too.
+    """
 
     effect_conditionals: Conditionals
     on_path: Bool[Leaf, " p"]
+    bent: Bool[Leaf, " nodes"] | None
     bridge: BladtSorensen | None = eqx.field(static=True)
     has_unknown_states: bool = eqx.field(static=True)
     holds_common: bool = eqx.field(static=True, default=False)  # for the E-step of EM
@@ -54,7 +60,7 @@ class GibbsSampler(NodeSampler):
     def log_transitions(
         self, point: Point, states: Array, innovations: Array
     ) -> Float[Array, " nodes"]:
-        return lamperti_transitions(self.nodes, point, states, innovations)
+        return lamperti_transitions(self.nodes, point, states, innovations, self.bent)
 
     def _draw_common(self, key: PRNGKeyArray, state: AugmentedState) -> Point:
         keys, (common, effects) = jr.split(key), state.position
@@ -85,7 +91,7 @@ class GibbsSampler(NodeSampler):
         common, effects = state.position
 
         def density(effects: Array) -> Array:
-            return unit_densities(self.nodes, Point(common, effects), *state[1:3])[1]
+            return unit_densities(self.nodes, Point(common, effects), *state[1:3], self.bent)[1]
 
         now = self.problem.log_prior(state.position)[1] + self.problem.by_unit(
             state.transitions + state.observations, self.nodes.unit
@@ -93,28 +99,45 @@ class GibbsSampler(NodeSampler):
         effects, _ = self.effect_conditionals.sweep(key, effects, now, lambda *_: density)
         return acpmmh.evaluate(self.target, Point(common, effects), *state[1:3])
 
+    def _move_by_brownian_bridges(
+        self, key: PRNGKeyArray, state: AugmentedState
+    ) -> tuple[AugmentedState, MetropolisInfo]:
+        (noise_key, accept_key), (point, states, residuals) = jr.split(key), state[:3]
+        fresh = jax.vmap(brownian_bridge, (1, 0, 0))(
+            normal(noise_key, (residuals.shape[1] + 1, len(states))),
+            self.nodes.timeline.duration,
+            jnp.maximum(self.nodes.timeline.steps, 1),
+        )
+        # Fast reversion makes the true bridge far narrower, so only a part of it is renewed.
+        share = jnp.minimum(4 / drift_pace(self.nodes, point, states).reversion, 1)[:, None]
+        proposal = jnp.sqrt(1 - share**2) * residuals + share * fresh
+        transitions = self.log_transitions(point, states, proposal)
+        info = metropolis(accept_key, transitions, state.transitions)
+        residuals, transitions = select(
+            info.is_accepted, (proposal, transitions), (residuals, state.transitions)
+        )
+        return state._replace(innovations=residuals, transitions=transitions), info
+
     def _move_bridges(
         self, key: PRNGKeyArray, state: AugmentedState
     ) -> tuple[AugmentedState, MetropolisInfo, Array]:
         """Also gives whether each interval fell back on a Brownian bridge."""
-        point, states, residuals = state[:3]
-        count, steps = len(states), jnp.maximum(self.nodes.timeline.steps, 1)
-        if (bridge := self.bridge) is None:
-            noise_key, accept_key = jr.split(key)
-            noise = normal(noise_key, (residuals.shape[1] + 1, count))
-            proposal = jax.vmap(brownian_bridge, (1, 0, 0))(
-                noise, self.nodes.timeline.duration, steps
-            )
-            transitions = self.log_transitions(point, states, proposal)
-            info = metropolis(accept_key, transitions, state.transitions)
-            residuals, transitions = select(
-                info.is_accepted, (proposal, transitions), (residuals, state.transitions)
-            )
-            return (
-                state._replace(innovations=residuals, transitions=transitions),
-                info,
-                jnp.zeros(count, bool),
-            )
+        if self.bridge is None:
+            return *self._move_by_brownian_bridges(key, state), jnp.zeros(len(state.states), bool)
+        if self.bent is None:
+            return self._splice(key, state, self.bridge)
+        keys = jr.split(key)
+        spliced, *reports = self._splice(keys[0], state, self.bridge)
+        brownian, info = self._move_by_brownian_bridges(keys[1], state)
+        parts, info, fell_back = select(
+            self.bent, (brownian[1:], info, self.bent), (spliced[1:], *reports)
+        )
+        return AugmentedState(state.position, *parts), info, fell_back
+
+    def _splice(
+        self, key: PRNGKeyArray, state: AugmentedState, bridge: BladtSorensen
+    ) -> tuple[AugmentedState, MetropolisInfo, Array]:
+        (point, states, residuals), count = state[:3], len(state.states)
 
         def law(transform: Lamperti, end: Scalar, duration: Scalar, _: Array) -> Stationary:
             return stationary_law(transform, duration)
@@ -176,12 +199,16 @@ class GibbsSampler(NodeSampler):
         state, statistics = self.report(chain, acpmmh.AugmentedInfo(parameters, bridges))
         real = self.nodes.timeline.steps > 0
         statistics["fell_back"] = (fell_back * real).sum() / jnp.maximum(real.sum(), 1)
-        statistics["reversion_per_step"] = reversion_per_step(self.nodes, *chain[:2])
+        statistics |= grid_statistics(self.nodes, drift_pace(self.nodes, *chain[:2]))
         return state._replace(states_rate=states_rate), statistics
 
 
-def _densities(nodes: Nodes, point: Point, states: Array, residuals: Array) -> tuple[Array, Array]:
-    return vmap(unit_densities)(nodes, point, states, residuals)
+def _densities(*arguments: Any) -> tuple[Array, Array]:
+    return vmap(unit_densities)(*arguments)
+
+
+def _gains(*arguments: Any) -> Array:
+    return vmap(bending_gains)(*arguments)
 
 
 def check_scalar(name: str, others: str, batch: Batch) -> None:
@@ -211,7 +238,7 @@ def check_scalar(name: str, others: str, batch: Batch) -> None:
 
 
 class Gibbs(Method):
-    """For one state. It targets the SDE itself, with ∫φ by a corrected trapezoidal rule.
+    """For one state. It targets the SDE itself, by the implicit trapezoidal rule on the grid.
 
     Parameters and effects with conjugate conditionals are drawn from them, and the others by
     Metropolis-Hastings steps.
@@ -261,9 +288,12 @@ class Gibbs(Method):
         prepared, for_em = prepare(self.name, batch, "pilot", True, maximum), maximum is not None
         mode, nodes = prepared.mode, prepared.fields["nodes"]
         residuals = np.zeros((*prepared.states.shape[:2], batch.most_steps - 1))
+        gains = call(_gains, nodes, mode.point, prepared.states, batch.most_steps)
+        # A curve costs time and the drift's conjugacy, so it has to be needed somewhere.
+        bent = gains > 0.5 if gains.max() > 2 else None
 
         def densities(point: Point) -> tuple[np.ndarray, np.ndarray]:
-            return call(_densities, nodes, *as_working((point, prepared.states, residuals)))
+            return call(_densities, nodes, *as_working((point, prepared.states, residuals)), bent)
 
         def total(common: np.ndarray) -> np.ndarray:
             prior, units = densities(Point(common, mode.point.effects))
@@ -288,6 +318,7 @@ class Gibbs(Method):
             conditionals=common,
             effect_conditionals=effects,
             bridge=self._move,
+            bent=bent,
             holds_common=for_em,
             on_path=np.tile(roles(nodes.problem, mode) == PATH, (len(batch), 1)),
             has_unknown_states=any(
