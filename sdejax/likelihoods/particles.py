@@ -37,10 +37,19 @@ def systematic(weights: Float[Array, " n"], uniform: Scalar, count: int) -> Int[
     )
 
 
+def _argsort(keys: Array) -> Int[Array, " n"]:
+    """For a few keys, comparing all pairs is several times quicker than a call to XLA's sort."""
+    if len(keys) > 64:
+        return jnp.argsort(keys)
+    index = jnp.arange(len(keys))
+    ranks = jnp.where(keys == keys[:, None], index < index[:, None], keys < keys[:, None]).sum(1)
+    return ((ranks == index[:, None]) * index).sum(1)
+
+
 def euclidean_order(points: Float[Array, "n d"]) -> Int[Array, " n"]:
     """From the point with the least first coordinate, always on to the nearest that is left."""
     if points.shape[1] == 1:
-        return jnp.argsort(points[:, 0])
+        return _argsort(points[:, 0])
     distances, index = ((points[:, None] - points) ** 2).sum(-1), jnp.arange(len(points))
 
     def visit(carry: tuple[Array, Array], _: None) -> tuple[tuple, Array]:
@@ -78,11 +87,11 @@ def hilbert_index(cells: Int[Array, "n d"], bits: int) -> Int[Array, " n"]:
 
 def hilbert_order(points: Float[Array, "n d"]) -> Int[Array, " n"]:
     if points.shape[1] == 1:
-        return jnp.argsort(points[:, 0])
+        return _argsort(points[:, 0])
     points = points[:, :30]  # an index has 30 bits
     bits = min(30 // points.shape[1], 8)
     shares = jax.nn.sigmoid(jnp.nan_to_num((points - points.mean(0)) / points.std(0)))
-    return jnp.argsort(
+    return _argsort(
         hilbert_index(jnp.minimum(shares * 2**bits, 2**bits - 1).astype(jnp.int32), bits)
     )
 

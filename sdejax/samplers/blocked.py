@@ -190,7 +190,7 @@ def _run_adapting(chains: Chains, rounds: int, weight: float) -> Record:
     return joined(records)
 
 
-def _begin(chains: Chains) -> None:
+def begin(chains: Chains) -> None:
     """Chains start with density zero, and so accept the first proposal that has any."""
     _run_adapting(chains, 3, 1.0)
     dead = ~np.isfinite(chains.sampler.terms(chains.states))
@@ -236,7 +236,7 @@ def _finish(rounds: int, chains: Chains) -> None:
 
 def warm_up(rounds: tuple[int, ...] = (4, 6, 10, 10)) -> Sequence[Stage]:
     return [
-        _begin,
+        begin,
         *(functools.partial(_window, count) for count in rounds[:-1]),
         functools.partial(_finish, rounds[-1]),
     ]

@@ -1,37 +1,33 @@
 """Pseudo-marginal Metropolis-Hastings on a bridge particle filter, plain or correlated."""
 
-import functools
-import itertools
+import dataclasses
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._numerics.leaves import Leaf
-from .._numerics.random import key_from, seeds
+from .._numerics.random import seeds
 from .._numerics.runtime import as_working, call, vmap
 from ..bridges.constructs import construct_named
 from ..bridges.loop import Construct
-from ..kernels import crank_nicolson
 from ..likelihoods.batch import Batch
 from ..likelihoods.bridged import FilteredLikelihood
 from ..likelihoods.particles import ORDERS
 from ..likelihoods.problem import Point, Problem
-from ..sampling.chains import Record
+from ..sampling.chains import Chains, Record
 from ..sampling.method import Method, Stage, Start
 from ..sampling.sampler import Draw
 from ..search.mode import Mode, find_mode, smoothed_states
-from . import blocked
+from . import blocked, particle_tuning
 from .conditionals import HYPER, choose_conditionals, draw_wisharts, roles, total_log_prior
 from .lna import check_tuning, lna_mode
 
-_REPLICATES = 64
-_MOST_PARTICLES = 4096
+_PILOT_DRAWS, _PILOT_THIN, _MOST_PILOTS = 60, 10, 3
 
 
 class ParticleState(NamedTuple):
@@ -44,7 +40,7 @@ class ParticleState(NamedTuple):
 class ParticleSampler(blocked.Blocked):
     likelihood: FilteredLikelihood
     unit: Array  # of each node
-    rho: float = eqx.field(static=True)
+    rho: Float[Leaf, ""]
 
     @property
     def problem(self) -> Problem:
@@ -95,50 +91,81 @@ class ParticleSampler(blocked.Blocked):
         return {"scale": super().rescale(record, weight)["scale"]}
 
 
-def _replicates(
-    particles: int, rho: float, likelihood: FilteredLikelihood, point: Point, seeds: Array
-) -> tuple[Array, Array]:
-    """Pairs of estimates whose noises have the correlation ρ."""
-
-    def pair(likelihood: FilteredLikelihood, point: Point, seed: Array) -> tuple[Array, Array]:
-        def renew(noise: Any, inputs: tuple) -> tuple[Any, tuple]:
-            noise = crank_nicolson.propose(inputs[0], noise, inputs[1])
-            total, _, terms = likelihood.estimate(point, noise)
-            return noise, (total, jnp.isfinite(terms))
-
-        noise = jax.tree.map(
-            lambda shape: jnp.zeros(shape.shape), likelihood.noise_shapes(particles)
-        )
-        return jax.lax.scan(renew, noise, (jr.split(key_from(seed)), jnp.array([0.0, rho])))[1]
-
-    return vmap(lambda *own: jax.lax.map(functools.partial(pair, *own), seeds))(likelihood, point)
+def _first_states(
+    batch: Batch, sampler: ParticleSampler, mode: Mode, chains: int, particles: int
+) -> ParticleState:
+    likelihood, leading, rng = sampler.likelihood, (len(batch), chains), batch.generator(2)
+    noise = jax.tree.map(
+        lambda shape: rng.normal(size=leading + shape.shape), likelihood.noise_shapes(particles)
+    )
+    around = np.repeat(likelihood.around[:, None], chains, axis=1)
+    units = np.full((*leading, sampler.problem.units), -np.inf)
+    estimate = (units, around, np.full(around.shape[:3], -np.inf))
+    points = blocked.first_points(batch, mode, chains)
+    return as_working(ParticleState(points, noise, estimate, np.zeros_like(units)))
 
 
-def _tune_particles(
-    batch: Batch, likelihood: FilteredLikelihood, mode: Mode, rho: float, given: int | None
-) -> tuple[int, dict]:
-    """The paper's rules: s.d. 1.5 for the log estimate or, if correlated, 1 for the log ratio."""
-    count, wanted = given or 16, 1.0 if rho else 2 * 1.5**2
-    attempts = itertools.count()
-    while True:
-        totals, alive = call(
-            _replicates, count, rho, likelihood, mode.point, seeds(batch.seed, 1, _REPLICATES)
-        )
-        with np.errstate(invalid="ignore"):
-            squares = np.nan_to_num((totals[:, :, 1] - totals[:, :, 0]) ** 2, nan=np.inf).clip(
-                max=16 * wanted
-            )
-        variance = np.quantile(squares.mean(1), 0.9)
-        better = int(np.clip(np.ceil(count * variance / wanted), 2, _MOST_PARTICLES))
-        if given or next(attempts) == 3 or count / 2 <= better <= 2 * count:
+def _tuned_start(
+    batch: Batch,
+    sampler: ParticleSampler,
+    mode: Mode,
+    chains: int,
+    given: int | None,
+    rhos: tuple[float, ...],
+) -> Start:
+    """Tune near the mode, and then on the draws of pilot runs.
+
+    This is no stage of the warm-up, since the count sets the shapes that a checkpoint must match.
+    """
+
+    def measure(draws: Point, count: int) -> particle_tuning.RatioNoise:
+        return particle_tuning.measure(sampler.likelihood, draws, count, rhos, batch.seed)
+
+    def start(count: int, rho: float) -> Start:
+        tuned = dataclasses.replace(sampler, rho=as_working(np.full(len(batch), rho)))
+        return Start(tuned, _first_states(batch, sampler, mode, chains, count), mode, faults)
+
+    near = blocked.first_points(batch, mode, 3)
+    near.common[:, 0] = mode.point.common
+    probed = given or 16
+    noise = measure(near, probed)
+    for _ in range(3):
+        if (count := noise.best(given)[0]) <= 4 * probed:
             break
-        count = better
-    dead = ~alive.any((1, 2))
-    return given or better, {int(i): int(dead[i].argmax()) for i in np.flatnonzero(dead.any(1))}
+        noise = measure(near, probed := count)
+    (count, rho), faults = noise.best(given), noise.faults
+    if (given and len(rhos) == 1) or len(faults | mode.faults) == len(batch):
+        return start(count, rho)
+
+    for _ in range(_MOST_PILOTS):
+        keys = seeds(batch.seed, 0, len(batch), chains)
+        pilot = Chains(*start(count, rho)[:2], keys, len(batch.datasets[0].time), {})
+        blocked.begin(pilot)
+        record = pilot.run(_PILOT_DRAWS, _PILOT_THIN)
+        picked = np.linspace(0, chains * _PILOT_DRAWS - 1, 13).astype(int)[1:]
+        draws = Point(
+            *(x[:, picked // _PILOT_DRAWS, picked % _PILOT_DRAWS] for x in record.draw.point)
+        )
+        noise = measure(draws, probed)
+        better, rates = noise.best(given)[0], record.statistics["acceptance_rate"]
+        is_stuck = sampler.problem.units == 1 and particle_tuning.has_stuck(rates, _PILOT_THIN)
+        if is_stuck and not given:
+            better = min(max(better, 2 * count), particle_tuning.MOST_PARTICLES)
+        # A small change is not worth compiling for. Fewer than a pilot needed would stick again.
+        is_settled = better < 2 * count
+        count = better if better > 1.25 * count else count
+        rho = noise.best(count)[1]
+        if is_settled:
+            break
+    return start(count, rho)
 
 
 def _log_priors(problem: Problem, point: Point) -> Array:
     return vmap(total_log_prior)(problem, point)
+
+
+class _Default(float):
+    """A value that tuning may replace. It is a number, because checkpoints hold its digest."""
 
 
 class PMMH(Method):
@@ -146,10 +173,11 @@ class PMMH(Method):
 
     Args:
         construct: The bridge that moves the particles: a name, or an object from `sj.bridges`.
-        particles: By default, as many as give the log likelihood's estimate an s.d. of 1.5.
+        particles: By default, as many as make effective draws cheapest, judged on a pilot run. That
+            gives the log likelihood's estimate an s.d. of about 1.2, or less if the pilot sticks.
         tuning: Where start values and proposals come from: "pilot" or "lna".
         sort: "hilbert" or "euclidean", for the particles before each resampling. By default they
-            are sorted only where estimates must stay correlated.
+            are sorted only where estimates must stay correlated and sorting helps them to.
     """
 
     construct: str | Construct = "mdb"
@@ -163,6 +191,11 @@ class PMMH(Method):
     def correlation(self) -> float:
         return 0.0
 
+    @property
+    def _candidates(self) -> tuple[float, ...]:
+        is_open = isinstance(self.correlation, _Default)
+        return particle_tuning.CORRELATIONS if is_open else (float(self.correlation),)
+
     def check(self, batch: Batch) -> None:
         if self.sort is not None and self.sort not in ORDERS:
             raise ValueError(f"`sort` must be one of {list(ORDERS)}, not {self.sort!r}.")
@@ -172,14 +205,16 @@ class PMMH(Method):
         blocked.check_noise_count(self.name, batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
-        guided, nodes, rho = batch.guided(), blocked.nodes_of(batch), float(self.correlation)
+        guided, nodes = batch.guided(), blocked.nodes_of(batch)
         mode = find_mode(batch, guided)
         around = smoothed_states(mode, guided, np.asarray(nodes.unit))[0]
         blocked.local_covariances(self.name, nodes, mode, around[..., nodes.problem.free_states])
         if self.tuning == "lna":
             mode = lna_mode(batch, mode)[0]
         known, problem = _ends_are_known(batch), guided.problem
-        sort = self.sort or ("hilbert" if rho or problem.units > 1 else None)
+        # In a plane or more, neighbours on the curve differ, and their swaps undo what it gains.
+        helps = problem.units > 1 or (self.correlation and len(problem.free_states) == 1)
+        sort = self.sort or ("hilbert" if helps else None)
         segments = batch.stack(lambda _, data: batch.blocks(data))
         likelihood = FilteredLikelihood(
             problem,
@@ -189,8 +224,6 @@ class PMMH(Method):
             sort,
             known,
         )
-        particles, faults = _tune_particles(batch, likelihood, mode, rho, self.particles)
-
         conditionals, _ = choose_conditionals(
             lambda common: call(
                 _log_priors, problem, as_working(Point(common, mode.point.effects))
@@ -201,21 +234,13 @@ class PMMH(Method):
         )
         tuning = blocked.first_tuning(batch, mode, 2.56)
         sampler = ParticleSampler(
-            likelihood=likelihood, unit=nodes.unit, rho=rho, conditionals=conditionals, **tuning
+            likelihood=likelihood,
+            unit=nodes.unit,
+            rho=np.zeros(len(batch)),
+            conditionals=conditionals,
+            **tuning,
         )
-        leading, rng = (len(batch), chains), batch.generator(2)
-        noise = jax.tree.map(
-            lambda shape: rng.normal(size=leading + shape.shape), likelihood.noise_shapes(particles)
-        )
-        units, terms = (
-            np.full((*leading, problem.units), -np.inf),
-            np.full((*leading, around.shape[1]), -np.inf),
-        )
-        estimate = (units, np.repeat(around[:, None], chains, axis=1), terms)
-        states = ParticleState(
-            blocked.first_points(batch, mode, chains), noise, estimate, np.zeros_like(units)
-        )
-        return Start(sampler, as_working(states), mode, faults)
+        return _tuned_start(batch, sampler, mode, chains, self.particles, self._candidates)
 
     def warm_up(self) -> Sequence[Stage]:
         return blocked.warm_up()
@@ -230,10 +255,10 @@ def _ends_are_known(batch: Batch) -> bool:
 class CPMMH(PMMH):
     """`PMMH` whose noise moves by a Crank-Nicolson step with correlation `rho`.
 
-    By default it has as many particles as give the log of the estimates' ratio a variance of 1.
+    Whichever of `particles` and `rho` is not passed is chosen to make effective draws cheapest.
     """
 
-    rho: float = 0.99
+    rho: float = _Default(0.99)
 
     name = "cpmmh"
 
