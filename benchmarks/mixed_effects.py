@@ -20,7 +20,7 @@ def _aphids(method):
         cases.aphid_model(),
         cases.outside("aphids.csv"),
         unit="plot",
-        method=sj.methods.Innovation("linearised") if method == "innovation" else method,
+        method=method,
         substeps=20,
         progress=False,
         **{"draws": 400} | options,

@@ -1,9 +1,11 @@
 """Augmented correlated pseudo-marginal sampling, and the modified innovation scheme."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
@@ -25,7 +27,7 @@ from ..sampling.method import Method, Stage, Start
 from . import blocked
 from .conditionals import PATH, choose_conditionals, roles, total_log_prior
 from .lna import check_tuning
-from .nodes import NodeSampler, NodeState, check_exact_columns, prepare
+from .nodes import NodeSampler, NodeState, Prepared, check_exact_columns, prepare
 
 
 class _BridgedSampler(NodeSampler):
@@ -56,6 +58,9 @@ class ACPMMHSampler(_BridgedSampler):
 
 class InnovationSampler(_BridgedSampler):
     around: Float[Array, "nodes d"]
+    # What each construct was worth, if the first lost. A checkpoint's innovations mean another path
+    # under another construct, and this array tells the two apart.
+    merits: Float[Array, " constructs"] | None
 
     @property
     def scale_limits(self) -> tuple[float, float]:
@@ -121,6 +126,44 @@ def _off_path(nodes: Nodes, point: Point, states: Array) -> Array:
     )(nodes, point, states)
 
 
+_COSTS = {"rb": 1.0, "linearised": 1.5}
+"""The constructs that the innovation scheme chooses from, with the relative cost of a sweep."""
+
+
+def _log_weights(
+    nodes: Nodes, bridging: Bridging, point: Point, states: Array, innovations: Array
+) -> Array:
+    def series(nodes: Nodes, bridging: Bridging, point: Point, states: Array) -> Array:
+        return jax.lax.map(lambda u: nodes.log_transitions(bridging, point, states, u), innovations)
+
+    return vmap(series)(nodes, bridging, point, states)
+
+
+def block_rates(batch: Batch, prepared: Prepared, construct: str) -> np.ndarray:
+    """About how often independent proposals over two intervals would be accepted, at the mode."""
+    nodes, (_, count, free) = prepared.fields["nodes"], prepared.states.shape
+    noise = batch.generator(4).normal(size=(64, count, batch.most_steps - 1, free, 1))
+    bridging, point = blocked.bridging(batch, construct, True), prepared.mode.point
+    logs = call(_log_weights, nodes, bridging, point, prepared.states, as_working(noise))
+    logs = np.sort(np.nan_to_num(logs.astype(float), nan=-np.inf, neginf=-1e300), axis=1)
+    weights = np.exp(logs - logs[:, -1:]) * (logs > -1e300)
+    # The rate is the mean over pairs of the lesser weight, divided by the mean weight.
+    lesser = np.arange(len(noise))[::-1, None] / (len(noise) - 1)
+    rates = 2 * (lesser * weights).sum(1) / np.maximum(weights.sum(1), 1)
+    return (rates * np.roll(rates, -1, axis=1))[np.asarray(nodes.timeline.steps) > 0]
+
+
+def _best_construct(batch: Batch, prepared: Prepared) -> tuple[str, np.ndarray | None]:
+    """The one with the most accepted blocks for its cost. The slowest blocks count most."""
+    merits: dict[str, float] = {}
+    for name, cost in _COSTS.items():
+        if max(merits.values(), default=0) * cost < 1:  # or it could not win
+            rates = block_rates(batch, prepared, name).clip(min=1e-3)
+            merits[name] = len(rates) / (cost * (1 / rates).sum()) if len(rates) else 1.0
+    best = max(merits, key=merits.__getitem__)
+    return best, None if best == "rb" else as_working(np.tile([*merits.values()], (len(batch), 1)))
+
+
 class _Augmented(Method):
     construct: eqx.AbstractVar[str | Construct]
     tuning: eqx.AbstractVar[str]
@@ -131,8 +174,18 @@ class _Augmented(Method):
         blocked.check_noise_count(self.name, batch)
         check_exact_columns(self.name, batch)
 
-    def _start(self, batch: Batch, chains: int, samples: int, build: Any) -> Start:
-        prepared = prepare(self.name, batch, self.tuning, self.carry_states)
+    def _prepare(self, batch: Batch) -> Prepared:
+        return prepare(self.name, batch, self.tuning, self.carry_states)
+
+    def _start(
+        self,
+        batch: Batch,
+        chains: int,
+        prepared: Prepared,
+        construct: str | Construct,
+        samples: int,
+        build: Any,
+    ) -> Start:
         mode, nodes = prepared.mode, prepared.fields["nodes"]
         conditionals, _ = choose_conditionals(
             lambda common: call(
@@ -142,8 +195,8 @@ class _Augmented(Method):
             np.linalg.norm(mode.root, axis=-1),
             blocked.drawn_coordinates(batch, roles(nodes.problem, mode) != PATH),
         )
-        bridging = blocked.bridging(batch, self.construct, True)
-        sampler = build(prepared, conditionals=conditionals, bridging=bridging, **prepared.fields)
+        bridging = blocked.bridging(batch, construct, True)
+        sampler = build(conditionals=conditionals, bridging=bridging, **prepared.fields)
         _, count, free = prepared.states.shape
         innovations = batch.generator(2).normal(
             size=(len(batch), chains, count, bridging.substeps - 1, free, samples)
@@ -180,31 +233,32 @@ class ACPMMH(_Augmented):
         super().check(batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
+        build = functools.partial(ACPMMHSampler, rho=float(self.rho))
         return self._start(
-            batch,
-            chains,
-            self.particles,
-            lambda _, **fields: ACPMMHSampler(rho=float(self.rho), **fields),
+            batch, chains, self._prepare(batch), self.construct, self.particles, build
         )
 
 
 class Innovation(_Augmented):
-    """The modified innovation scheme. Exact for the Euler model. Options are as for `ACPMMH`."""
+    """The modified innovation scheme. Exact for the Euler model. Options are as for `ACPMMH`.
 
-    construct: str | Construct = "rb"
+    The construct "auto" is the paper's "rb", unless trials show "linearised" to be worth its cost.
+    """
+
+    construct: str | Construct = "auto"
     tuning: str = "pilot"
     carry_states: bool = True
 
     name = "innovation"
 
     def check(self, batch: Batch) -> None:
-        construct_named(self.construct, False)
+        if self.construct != "auto":
+            construct_named(self.construct, False, ("auto",))
         super().check(batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
-        return self._start(
-            batch,
-            chains,
-            1,
-            lambda prepared, **fields: InnovationSampler(around=prepared.around, **fields),
-        )
+        prepared, construct, merits = self._prepare(batch), self.construct, None
+        if construct == "auto":
+            construct, merits = _best_construct(batch, prepared)
+        build = functools.partial(InnovationSampler, around=prepared.around, merits=merits)
+        return self._start(batch, chains, prepared, construct, 1, build)
