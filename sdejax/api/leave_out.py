@@ -9,12 +9,16 @@ import xarray as xr
 from .._numerics.runtime import as_working, call, map_arrays, working_precision
 from ..estimation.importance import integrate
 from ..likelihoods.batch import Batch
-from ..likelihoods.marginal import GuidedPaths
+from ..likelihoods.marginal import FilteredPaths, GuidedPaths
 from ..likelihoods.problem import Point, Problem
 from ..likelihoods.resolution import walk_of
 from ..results.fit import Fit
 from ..results.layout import label, plain
-from ..search.mode import find_mode
+from ..samplers.hmc import HMC
+from ..samplers.lna import LNA, LNAA
+from ..samplers.planning import planned
+from ..samplers.registry import method_named
+from ..search.mode import Mode, find_mode
 from .fit import check_counts
 
 
@@ -22,12 +26,34 @@ def _commons(problem: Problem, point: Point, values: dict[str, Any]) -> Any:
     return jax.vmap(lambda own: problem.with_values(point, own).common)(values)
 
 
+def _own_likelihood(fit: Fit, batch: Batch) -> tuple[FilteredPaths | GuidedPaths, Mode]:
+    """A live fit has its grid and options at hand. For a loaded one they are chosen again."""
+    run = fit._run and fit._run.run
+    method = run.method if run else method_named(fit.method)
+    if isinstance(method, LNA | LNAA):
+        start: Any = None if run else method.start(planned(method, batch).batch, 1)
+        sampler, mode = (run.chains.sampler, run.mode) if run else (start.sampler, start.mode)
+        return FilteredPaths(sampler.likelihood, False), mode
+    if fit.method == "gibbs" and batch.is_automatic:  # it has no Euler grid to be true to
+        run, method = None, HMC()
+    source = run or planned(method, batch)
+    mode = source.mode
+    # The other methods' modes may be missing, or be the linear noise approximation's.
+    if mode is None or source.method.name not in ("hmc", "kalman", "mesh"):
+        mode = find_mode(source.batch, source.batch.guided())
+    likelihood: Any = mode.search.approximation
+    if likelihood.has_reference:
+        return GuidedPaths(likelihood, mode.reference), mode
+    return FilteredPaths(likelihood, False), mode
+
+
 def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.DataTree:
     """A data tree with which ArviZ compares models by leaving a unit out: `az.loo(tree)`.
 
     Its `posterior` is thinned to `draws` for each chain. At each, `log_likelihood` holds every
-    unit's log likelihood under the Euler model, with its effects and path integrated out by
-    importance sampling, and `sample_stats` holds that figure's Monte Carlo error.
+    unit's log likelihood, with its effects and path integrated out, and `sample_stats` holds that
+    figure's Monte Carlo error. The likelihood is the fit's own: its grid's, or its approximation's,
+    so approximations can be ranked too. A loaded fit takes its method's default options.
     """
     if not isinstance(fit, Fit):
         raise TypeError("`unit_log_likelihood` takes the result of `sj.fit`.")
@@ -51,16 +77,16 @@ def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.Data
             {name: own[0] for name, own in values.items()},
             seed,
         )
-        guided = batch.guided()
-        mode = find_mode(batch, guided)
+        paths, mode = _own_likelihood(fit, batch)
         commons = call(
             _commons,
-            *map_arrays(lambda part: part[0], (guided.problem, mode.point)),
+            *map_arrays(lambda part: part[0], (paths.problem, mode.point)),
             as_working(values),
         )
-        paths = GuidedPaths(guided, mode.reference)
+        is_exact = isinstance(paths, FilteredPaths) and not structure.size(True)
+        budget = paths.work * (1 if is_exact else 400)
         found = [
-            integrate(paths, mode.guide, common, seed + i, budget=400 * paths.work)[:2]
+            integrate(paths, mode.guide, common, seed + i, budget=budget)[:2]
             for i, common in enumerate(commons)
         ]
     unit = label(dataset.layout.unit or "unit")
