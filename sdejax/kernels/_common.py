@@ -40,7 +40,11 @@ def random_step(
     It is a normal step whose length is drawn towards the typical one. In few dimensions a normal
     step is often too short to matter or too long to be accepted (Yang and Rodríguez 2013).
     """
-    noise = normal(key, shape)
+    return step_from(normal(key, shape), root)
+
+
+def step_from(noise: Float[Array, "*batch d"], root: Float[Array, "*batch d d"]) -> Array:
+    """`random_step`, from standard normal draws."""
     length = jnp.sqrt((noise**2).mean(-1, keepdims=True))
     return (root * (noise * (jnp.sqrt(jnp.sqrt(length)) / length))[..., None, :]).sum(-1)
 

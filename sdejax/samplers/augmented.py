@@ -7,27 +7,33 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics.random import normal
-from .._numerics.runtime import as_working, call, vmap
+from .._numerics.runtime import as_working, call, select, vmap
 from .._numerics.unroll import unrolled
 from ..bridges.constructs import construct_named
 from ..bridges.loop import Construct, walk
 from ..data.segments import Intervals
-from ..kernels import acpmmh, innovation
+from ..kernels import acpmmh, crank_nicolson, innovation
+from ..kernels._common import step_from
 from ..kernels.acpmmh import AugmentedState
 from ..likelihoods.batch import Batch
 from ..likelihoods.bridged import Bridging, Nodes, measurement_at
 from ..likelihoods.problem import Point
 from ..model.conservation import Reduced
 from ..model.unit import Unit
+from ..sampling.chains import Record
 from ..sampling.method import Method, Stage, Start
 from . import blocked
 from .conditionals import PATH, choose_conditionals, roles, total_log_prior
 from .lna import check_tuning
 from .nodes import NodeSampler, NodeState, Prepared, check_exact_columns, prepare
+from .relaxation import Relaxation, relaxation
+
+_RELAXED = 0.85  # of a state's moves. The rest are random, which gets it out of a heavy tail.
 
 
 class _BridgedSampler(NodeSampler):
@@ -40,6 +46,8 @@ class _BridgedSampler(NodeSampler):
 
 
 class ACPMMHSampler(_BridgedSampler):
+    relaxation: Relaxation | None
+    relaxes: Bool[Array, " nodes"] | None
     rho: float = eqx.field(static=True)
 
     @property
@@ -49,11 +57,36 @@ class ACPMMHSampler(_BridgedSampler):
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
         roots = self.state_scales[:, None, None] * self.state_roots
-        return self.report(
-            *acpmmh.build_kernel(self.move_parameters)(
-                key, state.chain, self.target, self.root, roots, self.rho
+        if (law := self.relaxation) is None:
+            kernel = acpmmh.build_kernel(self.move_parameters)
+            return self.report(*kernel(key, state.chain, self.target, self.root, roots, self.rho))
+        keys = jr.split(key)
+        chain, parameters = self.move_parameters(keys[0], state.chain)
+        centre = self.carried(law.centre, law.point, chain.position)
+
+        def propose(key: PRNGKeyArray, now: AugmentedState, _: Array) -> tuple[Array, Array, Array]:
+            keys = jr.split(key, 3)
+            noise, relaxes = normal(keys[0], now.states.shape), jr.uniform(keys[1]) < _RELAXED
+            states, correction = select(
+                relaxes & self.relaxes,
+                law.propose(now.states, centre, noise),
+                (now.states + step_from(noise, roots), jnp.zeros(len(noise))),
             )
-        )
+            return states, crank_nicolson.propose(keys[2], now.innovations, self.rho), correction
+
+        chain, states = acpmmh.sweep_states(keys[1], chain, self.target, propose)
+        return self.report(chain, acpmmh.AugmentedInfo(parameters, states))
+
+    def rescale(self, record: Record, weight: float) -> dict[str, Any]:
+        """A state whose normal law proves poor goes over to the random walk for good."""
+        changes = super().rescale(record, weight)
+        if self.relaxes is None:
+            return changes
+        rates = record.draw.working["states"].mean((1, 2))
+        return changes | {
+            "state_scales": np.where(self.relaxes, self.state_scales, changes["state_scales"]),
+            "relaxes": self.relaxes & ((rates > 0.2) | (weight == 1)),
+        }
 
 
 class InnovationSampler(_BridgedSampler):
@@ -215,8 +248,9 @@ class ACPMMH(_Augmented):
         particles: Importance samples for each interval.
         rho: The correlation of the innovations' Crank-Nicolson step.
         tuning: Where start values and proposals come from: "pilot" or "lna".
-        carry_states: Let the states follow a move of the parameters along their regression on them.
-            This keeps the target, and helps where error dominates. The paper holds them.
+        carry_states: Let the states follow a move of the parameters along their regression on them,
+            and over-relax each about its neighbours. This keeps the target, and helps where error
+            dominates. The paper holds them, and then moves each by a random walk.
     """
 
     construct: str | Construct = "mdb"
@@ -233,10 +267,13 @@ class ACPMMH(_Augmented):
         super().check(batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
-        build = functools.partial(ACPMMHSampler, rho=float(self.rho))
-        return self._start(
-            batch, chains, self._prepare(batch), self.construct, self.particles, build
+        prepared, law, relaxes = self._prepare(batch), None, None
+        if prepared.fields["slopes"] is not None:
+            law, relaxes = relaxation(prepared, blocked.bridging(batch, "em", True))
+        build = functools.partial(
+            ACPMMHSampler, relaxation=law, relaxes=relaxes, rho=float(self.rho)
         )
+        return self._start(batch, chains, prepared, self.construct, self.particles, build)
 
 
 class Innovation(_Augmented):

@@ -63,6 +63,14 @@ class NodeSampler(blocked.Blocked):
             self.nodes.log_observations,
         )
 
+    def carried(self, states: Array, old: Point, new: Point) -> Array:
+        """The states, moved along their regression on the parameters."""
+        if self.slopes is None:
+            return states
+        states += (self.slopes.common * (new.common - old.common)).sum(-1)
+        change = (new.effects - old.effects)[self.nodes.unit, None]
+        return states + (self.slopes.effects * change).sum(-1)
+
     def walk_parameters(
         self, key: PRNGKeyArray, state: AugmentedState, holds_common: bool = False
     ) -> tuple[AugmentedState, tuple[Any, Array]]:
@@ -76,9 +84,7 @@ class NodeSampler(blocked.Blocked):
             )
 
         def estimate(old: Point, states: Array, point: Point, _: None) -> tuple:
-            if self.slopes is not None:  # a shear, whose Jacobian is one
-                states += (self.slopes.common * (point.common - old.common)).sum(-1)
-                states += (self.slopes.effects * (point.effects - old.effects)[unit, None]).sum(-1)
+            states = self.carried(states, old, point)  # a shear, whose Jacobian is one
             return as_aux(acpmmh.evaluate(self.target, point, states, state.innovations))
 
         point, aux, rate = state.position, as_aux(state), jnp.zeros(problem.units)
@@ -165,6 +171,7 @@ class Prepared(NamedTuple):
     fields: dict[str, Any]
     around: np.ndarray  # the smoothed states, in full
     states: np.ndarray  # the free ones, with exact observations in place
+    movable: np.ndarray  # which of those are not held
 
     def first_states(self, batch: Batch, chains: int, innovations: np.ndarray) -> NodeState:
         point, leading = blocked.first_points(batch, self.mode, chains), (len(batch), chains)
@@ -210,6 +217,7 @@ def prepare(
         as_working(fields) | blocked.first_tuning(batch, mode),
         as_working(around),
         as_working(states),
+        movable,
     )
 
 
