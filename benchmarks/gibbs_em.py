@@ -1,5 +1,10 @@
 """The studies of Baltazar-Larios, Bladt and Sørensen."""
 
+import functools
+from unittest import mock
+
+import numpyro.distributions as dist
+import pandas as pd
 import scipy.optimize
 
 import sdejax as sj
@@ -19,13 +24,15 @@ def _cells(summary):
     }
 
 
-def _study(kind, method):
-    model, table, _ = cases.mixed_diffusion(kind)
-    options = {"unit": "unit", "method": method, "substeps": 20, "progress": False}
+def _study(kind, method, bridge="brownian", size=(100, 100), draws=250):
+    model, table, _ = cases.mixed_diffusion(kind, *size)
+    options = {"unit": "unit", "substeps": 20, "progress": False}
+    gibbs = functools.partial(sj.methods.Gibbs, bridge)
     if method == "gibbs":
-        result = sj.fit(model, table, **options, draws=250)
+        result = sj.fit(model, table, **options, method=gibbs(), draws=draws)
     else:
-        result = sj.estimate(model, table, **options, init=STARTS[kind])
+        with mock.patch("sdejax.estimation.em.Gibbs", gibbs):  # `estimate` has no such option
+            result = sj.estimate(model, table, **options, method=method, init=STARTS[kind])
     print(*result.warnings, sep="\n")
     return _cells(result.summary()) | {"warnings": len(result.warnings)}
 
@@ -46,6 +53,32 @@ def studies():
             )
             rows.append({"method": "quadrature", "rate.rate": exact.x[0], "sigma": exact.x[1]})
         show(f"100 units at 100 times, from a cold start. Truth: {truth}", rows)
+
+
+def bridges_compared(size=(20, 20)):
+    """On a smaller design than the paper's, as the exact splice costs a hundred paths a bridge."""
+    for kind in STARTS:
+        rows = [
+            {"method": method, "bridge": bridge, **_study(kind, method, bridge, size)}
+            for method in ("saem", "gibbs")
+            for bridge in ("brownian", "bs-approximate", "bs")
+        ]
+        show(f"{kind}: {size[0]} units at {size[1]} times", rows)
+
+
+def neurons_by_gibbs(name="neuronal_thinned.csv", draws=100):
+    """Section 7, with its priors, in volts and seconds."""
+    if (path := cases.outside(name)) is None:
+        return print(f"SDEJAX_DATA has no {name}")
+    table = pd.read_csv(path).eval("time = time_ms / 1000").eval("volts = potential_mv / 1000")
+    level = sj.Random(dist.Normal, loc=dist.Exponential(400), scale=sj.GammaPrecision(1, 0.35))
+    sde = sj.models.OrnsteinUhlenbeck(dist.Exponential(5), sj.GammaPrecision(1, 0.02), level)
+    model = sj.Model(sde, {"volts": sj.obs.Exact("x")})
+    # The rate times a gap is under 0.1, so one step leaves it a bias of under 0.1%.
+    fit = sj.fit(
+        model, table, unit="interval", method="gibbs", substeps=1, draws=draws, progress=False
+    )
+    show(name, fit.summary().filter(regex=r"^[^\[]*$", axis=0))
 
 
 def _neurons(name, method, substeps):
@@ -81,4 +114,4 @@ def all_neurons():
 
 
 if __name__ == "__main__":
-    main(studies, neurons, all_neurons)
+    main(studies, bridges_compared, neurons, neurons_by_gibbs, all_neurons)

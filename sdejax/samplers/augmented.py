@@ -159,7 +159,7 @@ def _off_path(nodes: Nodes, point: Point, states: Array) -> Array:
     )(nodes, point, states)
 
 
-_COSTS = {"rb": 1.0, "linearised": 1.5}
+_COSTS = {"rb": 1.0, "linearised": 1.3}
 """The constructs that the innovation scheme chooses from, with the relative cost of a sweep."""
 
 
