@@ -80,9 +80,10 @@ def _m_step(
     problem, guide, old = sampler.problem, sampler.guide, chains.position.common[0]
 
     def complete(points: Point) -> Scalar:
-        return jax.vmap(lambda *own: unit_densities(sampler.nodes, *own, sampler.bent)[1].sum())(
-            points, *chains[1:3]
-        ).mean()
+        def one(point: Point, states: Array, residuals: Array) -> Scalar:
+            return unit_densities(sampler.nodes, point, states, residuals, sampler.bent)[1].sum()
+
+        return jax.vmap(one)(points, *chains[1:3]).mean()
 
     standard = jax.vmap(lambda point: guide.standardise(problem, point)[0])(chains.position)
 

@@ -11,6 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
+from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from .._numerics.runtime import as_working, call, select, vmap
 from .._numerics.unroll import unrolled
@@ -47,7 +48,7 @@ class _BridgedSampler(NodeSampler):
 
 class ACPMMHSampler(_BridgedSampler):
     relaxation: Relaxation | None
-    relaxes: Bool[Array, " nodes"] | None
+    relaxes: Bool[Leaf, " nodes"] | None
     rho: float = eqx.field(static=True)
 
     @property
@@ -57,7 +58,8 @@ class ACPMMHSampler(_BridgedSampler):
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
         roots = self.state_scales[:, None, None] * self.state_roots
-        if (law := self.relaxation) is None:
+        law, may_relax = self.relaxation, self.relaxes
+        if law is None or may_relax is None:
             kernel = acpmmh.build_kernel(self.move_parameters)
             return self.report(*kernel(key, state.chain, self.target, self.root, roots, self.rho))
         keys = jr.split(key)
@@ -68,7 +70,7 @@ class ACPMMHSampler(_BridgedSampler):
             keys = jr.split(key, 3)
             noise, relaxes = normal(keys[0], now.states.shape), jr.uniform(keys[1]) < _RELAXED
             states, correction = select(
-                relaxes & self.relaxes,
+                relaxes & may_relax,
                 law.propose(now.states, centre, noise),
                 (now.states + step_from(noise, roots), jnp.zeros(len(noise))),
             )
@@ -90,10 +92,10 @@ class ACPMMHSampler(_BridgedSampler):
 
 
 class InnovationSampler(_BridgedSampler):
-    around: Float[Array, "nodes d"]
+    around: Float[Leaf, "nodes d"]
     # What each construct was worth, if the first lost. A checkpoint's innovations mean another path
     # under another construct, and this array tells the two apart.
-    merits: Float[Array, " constructs"] | None
+    merits: Float[Leaf, " constructs"] | None
 
     @property
     def scale_limits(self) -> tuple[float, float]:

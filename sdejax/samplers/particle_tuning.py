@@ -113,7 +113,7 @@ def measure(
     # Units are ranked over all draws, or their sampling error would be taken for their spread.
     level = np.quantile(typical, 0.9, axis=(0, 2))
     profile = variances[:, :, : len(rhos)].mean((1, 3))
-    dead = ~alive.any((0, 2))
+    dead = ~np.asarray(alive.any((0, 2)))
     return RatioNoise(
         rhos,
         level * profile / np.maximum(profile.mean(0), 1e-300),

@@ -87,7 +87,7 @@ def relaxation(
     """Also gives the nodes at which it can be used."""
     nodes, point = prepared.fields["nodes"], prepared.mode.point
     found = call(_all_conditionals, nodes, bridging, point, prepared.states)
-    usable = np.isfinite(np.stack(found)).all((0, -1, -2))
+    usable = np.asarray(np.isfinite(np.stack(found)).all((0, -1, -2)))
     covariance, before, after = (
         np.where(usable[..., None, None], part.astype(float), 0.0) for part in found
     )
@@ -98,7 +98,7 @@ def relaxation(
     values, vectors = np.linalg.eigh(
         covariance / newton.outer(scales) + ~prepared.movable[..., None] * np.eye(scales.shape[-1])
     )
-    usable &= (values > 1e-8).all(-1) & prepared.movable.any(-1)
+    usable = usable & (values > 1e-8).all(-1) & prepared.movable.any(-1)
     root = vectors * np.sqrt(values.clip(min=1e-8))[..., None, :]
     precision = np.linalg.inv(root @ newton.transposed(root)) / newton.outer(scales)
     fields = (
