@@ -199,14 +199,15 @@ def linear_transition(
     weight = _pade(jacobian * dt)
     variance = linalg.symmetric(weight @ _spread(jacobian * dt, covariance * dt) @ weight.T)
 
-    def double(parts: tuple[Matrix, Matrix], _: Array) -> tuple[tuple[Matrix, Matrix], None]:
-        integral, variance = parts
-        flow = identity + jacobian @ integral
-        carried = flow @ linalg.symmetric(variance) @ flow.T
-        return (integral + flow @ integral, linalg.symmetric(variance + carried)), None
+    def double(parts: tuple[Matrix, ...], _: Array) -> tuple[tuple[Matrix, ...], None]:
+        growth, integral, variance = parts  # the flow less the identity keeps its digits
+        flow = identity + growth
+        variance = linalg.symmetric(variance + flow @ linalg.symmetric(variance) @ flow.T)
+        return (growth + flow @ growth, integral + flow @ integral, variance), None
 
-    integral, variance = scan(double, (weight * dt, variance), jnp.zeros(_SQUARINGS))[0]
-    return identity + jacobian @ integral, integral, variance
+    first = (weight @ jacobian * dt, weight * dt, variance)
+    growth, integral, variance = scan(double, first, jnp.zeros(_SQUARINGS))[0]
+    return identity + growth, integral, variance
 
 
 class Exact(Scheme):

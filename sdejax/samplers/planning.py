@@ -102,7 +102,7 @@ def _first_steps(batch: Batch) -> list[np.ndarray]:
         return [data.steps for data in batch.datasets]
     usual = np.clip(1250 * len(batch) // len(gaps), 1, 4)
     # In a short table many steps cost less than compiling for a second grid would.
-    usual = usual if batch.padding else max(usual, min(300 // len(gaps), 32))
+    usual = usual if batch.padding else max(usual, min(300 // len(gaps), 16))
     counts = [usual * np.sqrt(data.duration / np.median(gaps)) for data in batch.datasets]
     return [
         np.where(np.abs(np.log(own / usual + 1e-9)) < 0.3, usual, np.round(own)) for own in counts
