@@ -7,6 +7,9 @@ import pandas as pd
 
 import sdejax as sj
 
+from . import cases
+from .measure import isolated, main, show
+
 
 class Elimination(sj.SDE):
     """One compartment, whose clearance and volume are per kilogram."""
