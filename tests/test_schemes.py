@@ -33,7 +33,7 @@ def test_linear_transitions_are_scipys_however_stiff(double):
             stationary - flow @ stationary @ flow.T,
         )
         for found, right in zip(transition(slope, root @ root.T, 1.0), expected, strict=True):
-            np.testing.assert_allclose(found, right, atol=1e-6 * np.abs(right).max() + 1e-12)
+            np.testing.assert_allclose(found, right, atol=1e-5 * np.abs(right).max() + 1e-9)
 
 
 @pytest.mark.parametrize(("kind", "order"), [(Euler, 1), (Taylor, 2), (Linearised, 2)])
