@@ -39,6 +39,12 @@ def uses_parameters(of: Quantity) -> bool:
     return sum(p.default is p.empty for p in positional) == 2
 
 
+def _as_gaussian(log_density: Callable[[Scalar], Scalar], value: Scalar) -> tuple[Scalar, Scalar]:
+    score, curvature = jax.value_and_grad(jax.grad(log_density))(value)
+    precision = jnp.maximum(jnp.maximum(-curvature, score**2 / 9), 1e-20)
+    return score / precision, 1 / precision
+
+
 class Law(eqx.Module):
     """The law of one column, given the value of the quantity `of`.
 
@@ -80,9 +86,7 @@ class Law(eqx.Module):
 
         The exact methods use it only to guide their proposals.
         """
-        score, curvature = jax.value_and_grad(jax.grad(lambda v: self.log_density(y, v)))(value)
-        precision = jnp.maximum(jnp.maximum(-curvature, score**2 / 9), 1e-20)
-        return score / precision, 1 / precision
+        return _as_gaussian(lambda v: self.log_density(y, v), value)
 
     def allows(self, y: np.ndarray) -> np.ndarray:
         """Which values could arise at all. The others are refused as the table is read."""
@@ -276,6 +280,10 @@ class Censored(Law):
             if not (isinstance(limit, float) and np.isinf(limit))
         )
 
+    @property
+    def _is_summed(self) -> bool:
+        return type(self.law).log_tail is Law.log_tail
+
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:
         past = {upper: y >= self.above if upper else y <= self.below for upper in self.sides}
         y, is_plain = jnp.clip(y, self.below, self.above), (y > self.below) & (y < self.above)
@@ -283,9 +291,11 @@ class Censored(Law):
         density = law.log_density(y, at)
         for upper, is_past in past.items():
             law, at = _only_where(is_past, (self.law, value))
-            if type(law).log_tail is Law.log_tail:
+            if self._is_summed:
                 # A checkpoint also keeps the sum from being written out term by term.
-                tail = jax.checkpoint(partial(summed_log_tail, law, upper=upper))(y, at)
+                tail = jax.checkpoint(
+                    partial(summed_log_tail, law, upper=upper, is_unimodal=type(law) is StudentT)
+                )(y, at)
             else:
                 tail = law.log_tail(y, at, upper)
             density = jnp.where(is_past, tail, density)
@@ -301,9 +311,15 @@ class Censored(Law):
         return jnp.clip(self.law.sample(key, value), self.below, self.above)
 
     def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
-        censored = (y <= self.below) | (y >= self.above)
+        censored, sign = (y <= self.below) | (y >= self.above), jnp.where(y <= self.below, 1, -1)
         y = jnp.clip(y, self.below, self.above)
-        tail, plain = super().gaussian(y, value), self.law.gaussian(y, value)
+        residual, variance = plain = self.law.gaussian(y, value)
+        if self._is_summed:  # the tail of the law's normal stand-in spares the sum's derivatives
+            tail = _as_gaussian(
+                lambda v: log_ndtr(sign * (residual + value - v) / variance**0.5), value
+            )
+        else:
+            tail = super().gaussian(y, value)
         return jnp.where(censored, tail[0], plain[0]), jnp.where(censored, tail[1], plain[1])
 
 

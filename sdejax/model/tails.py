@@ -4,9 +4,11 @@ Distribution functions underflow in a far tail, and most have no derivative in a
 A sum of densities has neither fault.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -26,71 +28,72 @@ Density = Callable[[Array], Array]
 Rule = Callable[[Array], tuple[Array, Array]]
 
 
-def _continuous(density: Density, support: Any, y: Scalar) -> tuple[Density, Scalar, Rule]:
-    transform: Any = biject_to(support)
+def _continuous(law: Any, value: Scalar, y: Scalar) -> tuple[Density, Scalar]:
+    """The density on a scale that covers the whole line, and `y` on that scale."""
+    transform: Any = biject_to(law.distribution(value).support)
 
-    def free_density(u: Scalar) -> Scalar:
+    def density(u: Scalar) -> Scalar:
         z = transform(u)
-        return density(z) + transform.log_abs_det_jacobian(u, z)
+        return law.log_density(z, value) + transform.log_abs_det_jacobian(u, z)
 
+    return density, transform.inv(y)
+
+
+def _half_line(density: Density, start: Scalar) -> Rule:
     def slope(u: Scalar) -> Scalar:
-        return jax.jvp(free_density, (u,), (jnp.ones_like(u),))[1]
+        return jax.jvp(density, (u,), (jnp.ones_like(u),))[1]
 
-    start = transform.inv(y)
-    first, second = stop_gradient(jax.jvp(slope, (start,), (jnp.ones_like(start),)))
+    first, second = jax.jvp(slope, (start,), (jnp.ones_like(start),))
     scale = jax.lax.rsqrt(first**2 + jnp.abs(second))
     scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
-    return free_density, start, lambda sign: (start + sign * scale * _OFFSETS, scale * _WEIGHTS)
+    return lambda sign: (sign * scale * _OFFSETS, scale * _WEIGHTS)
 
 
-def _discrete(density: Density, y: Scalar) -> tuple[Density, Scalar, Rule]:
+def _discrete(law: Any, value: Scalar, y: Scalar) -> tuple[Density, Scalar]:
+    return lambda count: law.log_density(count, value), y
+
+
+def _blocks(density: Density, y: Scalar) -> Rule:
     """The lower tail ends at `y`, and the upper begins after it."""
-    logs = stop_gradient(jax.vmap(density)(y + jnp.arange(3)))
+    logs = jax.vmap(density)(y + jnp.arange(3))
     scale = jax.lax.rsqrt((logs[1] - logs[0]) ** 2 + jnp.abs(logs[0] - 2 * logs[1] + logs[2]))
     scale = jnp.where(jnp.isfinite(scale), scale, 1.0)
 
     def rule(sign: Array) -> tuple[Array, Array]:
         size = jnp.where(sign < 0, jnp.minimum(scale, jnp.abs(y) / 20), scale)
         widths = 2 * jnp.floor(size * _BLOCKS / 2) + 1
-        return y + (sign > 0) + sign * (jnp.cumsum(widths) - (widths + 1) / 2), widths
+        return (sign > 0) + sign * (jnp.cumsum(widths) - (widths + 1) / 2), widths
 
-    return density, y, rule
+    return rule
 
 
-def summed_log_tail(law: Any, y: Scalar, value: Scalar, upper: bool) -> Scalar:
-    """`law.log_tail(y, value, upper)`, with derivatives of every order in every parameter."""
-
-    def density(z: Array) -> Array:
-        return law.log_density(z, value)
-
-    distribution = law.distribution(value)
-    if distribution.is_discrete:
+def summed_log_tail(
+    law: Any, y: Scalar, value: Scalar, upper: bool, is_unimodal: bool = False
+) -> Scalar:
+    """`law.log_tail(y, value, upper)`, with derivatives in every parameter."""
+    is_discrete = law.distribution(value).is_discrete
+    if is_discrete:
         y = stop_gradient(jnp.ceil(y) - 1 if upper else jnp.floor(y))
-        integrand, inside, rule = _discrete(density, y)
-    else:
-        integrand, inside, rule = _continuous(density, distribution.support, y)
-
-    def terms(sign: Array) -> Array:
-        nodes, weights = rule(sign)
-        logs = jax.vmap(integrand)(nodes) + jnp.log(weights)
-        return jnp.where(logs < jnp.inf, logs, -jnp.inf)
-
+    integrand, make_rule = (_discrete, _blocks) if is_discrete else (_continuous, _half_line)
+    held = jax.tree.map(lambda x: stop_gradient(x) if eqx.is_array(x) else x, (law, value, y))
+    density, start = integrand(*held)
+    offsets, weights = jax.vmap(make_rule(density, start))(jnp.array([-1.0, 1.0]))
+    terms = jax.vmap(jax.vmap(density))(start + offsets) + jnp.log(weights)
+    terms = jnp.where(terms < jnp.inf, terms, -jnp.inf)
     # The rule is accurate on the side that leads away from the mode, which has the smaller sum.
-    both = stop_gradient(jax.vmap(terms)(jnp.array([-1.0, 1.0])))
-    sums = logsumexp(both, axis=1)
+    sums = logsumexp(terms, axis=1)
     is_upper = sums[1] < sums[0]
-    chosen = jnp.where(is_upper, both[1], both[0])
-    matters = chosen > chosen.max() - 30
-    nodes, weights = rule(jnp.where(is_upper, 1.0, -1.0))
-    logs = jax.vmap(integrand)(jnp.where(matters, nodes, inside)) + jnp.log(weights)
-    small = logsumexp(jnp.where(matters, logs, jnp.finfo(logs.dtype).min))
+    offsets, weights, terms = (jnp.where(is_upper, x[1], x[0]) for x in (offsets, weights, terms))
+
+    # Only the terms that matter are differentiated, since the farthest may overflow.
+    matters, (density, start) = terms > terms.max() - 30, integrand(law, value, y)
+    terms = jax.vmap(density)(start + jnp.where(matters, offsets, 0.0)) + jnp.log(weights)
+    small = logsumexp(jnp.where(matters, terms, jnp.finfo(terms.dtype).min))
     small = jnp.where(matters.any(), small, -jnp.inf)
-    try:  # where the distribution function is accurate, it also knows of any second mode
-        below = jax.tree.map(stop_gradient, distribution).cdf(stop_gradient(y))
-    except NotImplementedError:
-        pass
-    else:
-        given = jnp.where(is_upper, 1 - below, below)
-        is_accurate = (given > jnp.finfo(logs.dtype).eps ** 0.4) & matters.any()
-        small += stop_gradient(jnp.where(is_accurate, jnp.log(given) - small, 0.0))
+    if not is_unimodal:  # where the distribution function is accurate, it knows of other modes
+        with contextlib.suppress(NotImplementedError):
+            below = held[0].distribution(held[1]).cdf(held[2])
+            given = jnp.where(is_upper, 1 - below, below)
+            is_accurate = (given > jnp.finfo(terms.dtype).eps ** 0.4) & matters.any()
+            small += jnp.where(is_accurate, jnp.log(given) - stop_gradient(small), 0.0)
     return jnp.where(is_upper == upper, small, jnp.log1p(-jnp.exp(jnp.minimum(small, -1e-6))))

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._numerics.devices import in_background, thread_count
 from .._numerics.random import key_from
 from .._numerics.runtime import as_working, call, is_double, map_arrays
 from ..kernels import split_hmc
@@ -188,6 +189,9 @@ def find_modes(
     noise = 1.5 * rng.normal(size=(WIDTH, size))
     effects, spread, reference = _run(_start, (likelihood,), common, noise, hints)
     start = Modes(effects, spread, reference, spread[:, None] * np.eye(size), np.zeros(WIDTH))
+    if thread_count() > 1:  # a spare core compiles the chains meanwhile
+        idle = (_first_state(likelihood, start), 0, np.ones(WIDTH), np.random.default_rng(0))
+        in_background(_moved, likelihood, common, start, *idle)
     modes, kept = _climb(likelihood, common, start, 2), []
     masses = np.nan_to_num(modes.log_mass, nan=-np.inf, neginf=-np.inf)
     for lane in np.argsort(-modes.height):
@@ -218,10 +222,8 @@ class Draws(NamedTuple):
     has_mixed: bool
 
 
-def sample(
-    likelihood: GuidedLikelihood, common: Values, modes: Modes, rng: np.random.Generator
-) -> Draws:
-    """The chains share one step size, which adapts to them all."""
+def _first_state(likelihood: GuidedLikelihood, modes: Modes) -> split_hmc.SplitHMCState:
+    """From a density of zero, any first draw of the normal approximation is accepted."""
     problem, (lanes, size) = likelihood.problem, modes.effects.shape
     position = np.zeros((lanes, size + likelihood.innovation_count))
     slots = [slot for slot in problem.structure.slots if slot.per_unit]
@@ -229,18 +231,38 @@ def sample(
         np.full((lanes, len(likelihood.segments.order), len(problem.outline.states)), np.nan),
         {slot.name: np.full((lanes, 1, *slot.shape), np.nan) for slot in slots},
     )
-    # From a density of zero, any first draw of the normal approximation is accepted.
-    state = split_hmc.SplitHMCState(position, np.full(lanes, -np.inf), position, blank)
+    return split_hmc.SplitHMCState(position, np.full(lanes, -np.inf), position, blank)
+
+
+def _moved(
+    likelihood: GuidedLikelihood,
+    common: Values,
+    modes: Modes,
+    state: split_hmc.SplitHMCState,
+    steps: int,
+    angles: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple:
+    seeds = rng.integers(2**32, size=(len(angles), 2), dtype=np.uint32)
+    shared, mode = (
+        (likelihood, np.asarray(steps, np.int32)),
+        (modes.effects, modes.root, modes.reference),
+    )
+    return _run(_move, shared, common, mode, state, seeds, angles)
+
+
+def sample(
+    likelihood: GuidedLikelihood, common: Values, modes: Modes, rng: np.random.Generator
+) -> Draws:
+    """The chains share one step size, which adapts to them all."""
+    state, (lanes, size) = _first_state(likelihood, modes), modes.effects.shape
     angle, rates, accepted, earlier, has_mixed = np.pi / 2, [], np.zeros(lanes), None, False
     for move in range(1, _MOST_MOVES + 1):
         steps = int(np.clip(np.ceil(1.5 / angle), 1, 24))
         angles = np.full(lanes, angle)
         if move > 3:  # a short step now and then frees a chain from a stiff corner
             angles *= np.where(rng.random(lanes) < 0.2, 0.2, 1.2) * rng.uniform(0.6, 1.0, lanes)
-        seeds = rng.integers(2**32, size=(lanes, 2), dtype=np.uint32)
-        mode = (modes.effects, modes.root, modes.reference)
-        shared = (likelihood, np.asarray(steps, np.int32))
-        state, rate, is_accepted = _run(_move, shared, common, mode, state, seeds, angles)
+        state, rate, is_accepted = _moved(likelihood, common, modes, state, steps, angles, rng)
         rates.append(rate.mean())
         accepted += is_accepted
         if move == 3 and (has_mixed := bool(min(rates) > 0.997)):
