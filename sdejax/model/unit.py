@@ -23,6 +23,7 @@ from .observations import CorrelatedNormal, Law, evaluate, quantities
 from .sde import SDE
 from .stationary import Stationary, stationary_laws
 
+_FEW_REPLICATES = 4
 JOINT = "initial"
 """The name of all initial states, under a law that cannot be taken state by state."""
 
@@ -86,7 +87,9 @@ class Unit(eqx.Module):
             return function(law, values, seen)
 
         own = None if row.own_levels is None else row.own_levels[:, index]
-        return vmap(one)(own, row.values[:, columns], row.seen[:, columns])
+        # A checkpoint keeps many replicates from being written out one by one.
+        each = jax.checkpoint(vmap(one)) if len(row.values) > _FEW_REPLICATES else vmap(one)
+        return each(own, row.values[:, columns], row.seen[:, columns])
 
     def values(self, x: Float[Array, " d"], levels: Array | None) -> Float[Array, " columns"]:
         """The quantity that each column measures."""
