@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics import linalg
 from .sde import SDE, Param
-from .tails import summed_log_tail
+from .tails import student_log_tail, summed_log_tail
 
 Quantity = str | Callable[..., Array]
 """A state's name, a function of `x`, or a function of `(x, sde)` that may use parameters."""
@@ -182,6 +182,10 @@ class StudentT(Law):
     def distribution(self, value: Scalar) -> dist.Distribution:
         return dist.StudentT(self.df, value, self.scale, validate_args=False)
 
+    def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
+        z = (y - value if upper else value - y) / self.scale
+        return jax.checkpoint(student_log_tail)(z, jnp.asarray(self.df, z.dtype))
+
     def gaussian(self, y: Scalar, value: Scalar) -> tuple[Scalar, Scalar]:
         return y - value, (self.df * self.scale**2 + (y - value) ** 2) / (self.df + 1)
 
@@ -280,10 +284,6 @@ class Censored(Law):
             if not (isinstance(limit, float) and np.isinf(limit))
         )
 
-    @property
-    def _is_summed(self) -> bool:
-        return type(self.law).log_tail is Law.log_tail
-
     def log_density(self, y: Scalar, value: Scalar) -> Scalar:
         past = {upper: y >= self.above if upper else y <= self.below for upper in self.sides}
         y, is_plain = jnp.clip(y, self.below, self.above), (y > self.below) & (y < self.above)
@@ -291,11 +291,9 @@ class Censored(Law):
         density = law.log_density(y, at)
         for upper, is_past in past.items():
             law, at = _only_where(is_past, (self.law, value))
-            if self._is_summed:
-                # A checkpoint also keeps the sum from being written out term by term.
-                tail = jax.checkpoint(
-                    partial(summed_log_tail, law, upper=upper, is_unimodal=type(law) is StudentT)
-                )(y, at)
+            if type(law).log_tail is Law.log_tail:
+                # A checkpoint keeps the sum from being written out term by term.
+                tail = jax.checkpoint(partial(summed_log_tail, law, upper=upper))(y, at)
             else:
                 tail = law.log_tail(y, at, upper)
             density = jnp.where(is_past, tail, density)
@@ -314,7 +312,7 @@ class Censored(Law):
         censored, sign = (y <= self.below) | (y >= self.above), jnp.where(y <= self.below, 1, -1)
         y = jnp.clip(y, self.below, self.above)
         residual, variance = plain = self.law.gaussian(y, value)
-        if self._is_summed:  # the tail of the law's normal stand-in spares the sum's derivatives
+        if not self.law.is_gaussian:  # the tail of its normal stand-in has cheap derivatives
             tail = _as_gaussian(
                 lambda v: log_ndtr(sign * (residual + value - v) / variance**0.5), value
             )

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
-from jax.scipy.special import logsumexp
+from jax.scipy.special import gammaln, logsumexp
 from jaxtyping import Array, Scalar
 from numpyro.distributions.transforms import biject_to
 
 # The double exponential rule for a half-line.
-_TAU = np.linspace(-3.0, 2.7, 48)
+_TAU = np.linspace(-3.0, 3.0, 48)
 _OFFSETS = np.exp(np.pi / 2 * np.sinh(_TAU))
 _WEIGHTS = _OFFSETS * np.pi / 2 * np.cosh(_TAU) * (_TAU[1] - _TAU[0])
 # Counts are summed in blocks, which are single counts unless the law is wide.
@@ -26,6 +26,18 @@ _BLOCKS = 0.03 * 1.07 ** np.arange(96)
 
 Density = Callable[[Array], Array]
 Rule = Callable[[Array], tuple[Array, Array]]
+
+
+def student_log_tail(z: Scalar, df: Scalar) -> Scalar:
+    """log P(T ≥ z). Its density never overflows and its mode is known, so one sum will do."""
+    size, power = jnp.where(z < 0, -z, z), (df + 1) / 2
+    base = df + size**2
+    scale = stop_gradient(base / (2 * power * size + jnp.sqrt(2 * power * base)))
+    steps = scale * _OFFSETS
+    total = jnp.sum(_WEIGHTS * jnp.exp(-power * jnp.log1p(steps * (2 * size + steps) / base)))
+    constant = gammaln(power) - gammaln(df / 2) - jnp.log(np.pi * df) / 2
+    small = constant - power * jnp.log1p(size**2 / df) + jnp.log(scale * total)
+    return jnp.where(z < 0, jnp.log1p(-jnp.exp(small)), small)
 
 
 def _continuous(law: Any, value: Scalar, y: Scalar) -> tuple[Density, Scalar]:
@@ -67,9 +79,7 @@ def _blocks(density: Density, y: Scalar) -> Rule:
     return rule
 
 
-def summed_log_tail(
-    law: Any, y: Scalar, value: Scalar, upper: bool, is_unimodal: bool = False
-) -> Scalar:
+def summed_log_tail(law: Any, y: Scalar, value: Scalar, upper: bool) -> Scalar:
     """`law.log_tail(y, value, upper)`, with derivatives in every parameter."""
     is_discrete = law.distribution(value).is_discrete
     if is_discrete:
@@ -90,10 +100,10 @@ def summed_log_tail(
     terms = jax.vmap(density)(start + jnp.where(matters, offsets, 0.0)) + jnp.log(weights)
     small = logsumexp(jnp.where(matters, terms, jnp.finfo(terms.dtype).min))
     small = jnp.where(matters.any(), small, -jnp.inf)
-    if not is_unimodal:  # where the distribution function is accurate, it knows of other modes
-        with contextlib.suppress(NotImplementedError):
-            below = held[0].distribution(held[1]).cdf(held[2])
-            given = jnp.where(is_upper, 1 - below, below)
-            is_accurate = (given > jnp.finfo(terms.dtype).eps ** 0.4) & matters.any()
-            small += jnp.where(is_accurate, jnp.log(given) - stop_gradient(small), 0.0)
+    # Where the distribution function is accurate, it also knows of any other mode.
+    with contextlib.suppress(NotImplementedError):
+        below = held[0].distribution(held[1]).cdf(held[2])
+        given = jnp.where(is_upper, 1 - below, below)
+        is_accurate = (given > jnp.finfo(terms.dtype).eps ** 0.4) & matters.any()
+        small += jnp.where(is_accurate, jnp.log(given) - stop_gradient(small), 0.0)
     return jnp.where(is_upper == upper, small, jnp.log1p(-jnp.exp(jnp.minimum(small, -1e-6))))
