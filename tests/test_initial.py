@@ -131,9 +131,8 @@ LAWS = {
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "gamma" else pytest.param(name, marks=slow) for name in LAWS]
-)
+@slow
+@pytest.mark.parametrize("name", LAWS)
 def test_the_stationary_law_of_one_state(name, double):
     *equation, a, law = LAWS[name]
     kind, states = scalar(*equation), law(a).ppf([0.3, 0.6, 0.99])
