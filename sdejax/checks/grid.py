@@ -119,6 +119,11 @@ def _axes(mode: Mode) -> Point:
     )
 
 
+def _width(side: Side, series: int) -> int:
+    """How many evaluations to make side by side."""
+    return 8 if side.likelihood.work * series < 1e5 else 2
+
+
 def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> Any:
     """Of the units' log likelihoods and of the parameters, with axes (series, draw, axis, ...)."""
     (series, draws), count, step = (
@@ -127,7 +132,7 @@ def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> 
         0.3 if is_double() else 0.6,
     )
     draw, axis, sign = (part.ravel() for part in np.mgrid[:draws, :count, -1:2:2])
-    width, found = 8 if side.likelihood.work * series < 1e5 and innovations.ndim == 3 else 2, []
+    width, found = _width(side, series) if innovations.ndim == 3 else 2, []
     for first in range(0, len(draw), width):
         at = np.minimum(first + np.arange(width), len(draw) - 1)
         moved = Point(
@@ -222,6 +227,18 @@ def grid_errors(
                 or scores.shape[1] >= most
             ):
                 return errors
+
+
+def weight_spread(comparison: Comparison, mode: Mode, rng: np.random.Generator) -> float:
+    """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
+    assert comparison.couple is not None
+    width, weights = _width(comparison.coarse, len(mode.root)), []
+    for _ in range(_ROUND // width):
+        points, innovations = _normal_draws(mode, comparison.innovations, rng)(width)
+        noise = as_working(comparison.couple(innovations, rng)[0])
+        weights.append(spread(_terms, (), (comparison.coarse, as_working(points), noise))[0])
+    with np.errstate(invalid="ignore"):
+        return float(np.median(np.nan_to_num(np.concatenate(weights, axis=1).std(1), nan=np.inf)))
 
 
 def worst(errors: Errors) -> np.ndarray:

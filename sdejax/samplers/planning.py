@@ -30,6 +30,7 @@ MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
 
 _PAPERS_STEPS = 10
 _CHEAP_MESH, _DEAR_MESH = 30_000, 300_000  # in steps of path; a bound makes the second worth it
+_POOR_GUIDE = 2.0  # an s.d. of log weights
 _FEW_STATES = 4  # for which a Jacobian is cheap to compile
 GRIDLESS = ("kalman", "lna", "lnaa", "lnam", "rrtr")
 _UNCHECKED = ("gibbs",)
@@ -58,6 +59,7 @@ class Plan:
     pilot: Pilot | None = None
     rounds: int = 0  # of refinement so far
     is_chosen: bool = False  # whether the method was ours to choose
+    fallback: "Plan | None" = None  # guided paths, in case a mesh grows too dear
 
     @property
     def follows_bounds(self) -> bool:
@@ -253,6 +255,19 @@ def _piloted(plan: Plan, mode: Mode, states: np.ndarray, resolution: float = 1.0
     return Pilot(mode, found, np.stack([reached.min(1), reached.max(1)], axis=1), resolution)
 
 
+def _is_cheap(plan: Plan, likelihood: Any) -> bool:
+    return likelihood.work <= _CHEAP_MESH / len(plan.batch) ** 0.5
+
+
+def _is_worth(plan: Plan, likelihood: MeshLikelihood, is_bounded: bool) -> bool:
+    """Paths converge slowly near a bound, and mix slowly where their guide is poor."""
+    if is_bounded:
+        return likelihood.work <= _DEAR_MESH
+    if not _is_cheap(plan, likelihood) or (pair := comparison(plan)) is None or plan.mode is None:
+        return _is_cheap(plan, likelihood)
+    return not grid.weight_spread(pair, plan.mode, plan.batch.generator(6)) < _POOR_GUIDE
+
+
 def _on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
     assert plan.mode is not None
     pilot = _piloted(plan, plan.mode, states_at(plan.mode, plan.batch))
@@ -263,9 +278,8 @@ def _on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
             "small beside the state's range, or the state meets a bound that moves with the "
             "parameters. Use 'hmc'."
         )
-    is_bounded = near_bounds(plan.batch, plan.region, pilot.survey).any()
-    most = _DEAR_MESH if is_bounded else _CHEAP_MESH / len(plan.batch) ** 0.5
-    if likelihood is None or (likelihood.work > most and not is_asked):
+    is_needed = is_asked or near_bounds(plan.batch, plan.region, pilot.survey).any()
+    if likelihood is None or not (is_asked or _is_worth(plan, likelihood, is_needed)):
         _compile_ahead(plan.method, plan.batch, plan.mode.search.approximation, chains)
         return None
     _compile_ahead(Mesh(), plan.batch, likelihood, chains)
@@ -273,7 +287,9 @@ def _on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
     mode = _mode_on(plan, likelihood)
     if mode.faults and not is_asked:
         return None
-    meshed = dataclasses.replace(plan, method=Mesh(), mode=mode, pilot=pilot)
+    meshed = dataclasses.replace(
+        plan, method=Mesh(), mode=mode, pilot=pilot, fallback=None if is_needed else plan
+    )
     # The pilot's grid may have been far out, and the mesh's lengths depend on the parameters.
     again = _piloted(plan, mode, pilot.survey.states)
     change = np.median((again.survey.variance + 1e-300) / (pilot.survey.variance + 1e-300), axis=1)
@@ -338,7 +354,13 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
     later, excess = dataclasses.replace(plan, rounds=plan.rounds + 1), 2.5 * error / GRID_TOLERANCE
     if plan.pilot is not None:
         finer = _remeshed(later, plan.pilot.resolution * float(np.clip(excess ** (1 / 3), 1.4, 2)))
-        return finer if finer.pilot is not plan.pilot else None
+        is_finer, mesh = (
+            finer.pilot is not plan.pilot,
+            finer.mode and finer.mode.search.approximation,
+        )
+        if plan.fallback and not (is_finer and _is_cheap(plan, mesh)):
+            return plan.fallback
+        return finer if is_finer else None
     batch = _finer(plan, float(np.clip(excess ** (1 / plan.batch.scheme.order), 1.5, 8)))
     if batch is None:
         return None
