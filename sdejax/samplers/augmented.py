@@ -34,7 +34,7 @@ from .lna import check_tuning
 from .nodes import NodeSampler, NodeState, Prepared, check_exact_columns, prepare
 from .relaxation import Relaxation, relaxation
 
-_RELAXED = 0.85  # of a state's moves. The rest are random, which gets it out of a heavy tail.
+_RELAXED = 0.7  # of a state's moves. The rest are random, which gets it out of a heavy tail.
 
 
 class _BridgedSampler(NodeSampler):

@@ -22,7 +22,9 @@ from ..model.unit import Unit
 from ..search import newton
 from .nodes import Prepared
 
-_CORRELATION = -0.5  # between a state's deviation and that of its proposal
+_CORRELATION = -0.8
+"""Between a state's deviation and its proposal's. A move that is nearly a reflection is accepted
+even where the parameters have made the true law much wider or narrower than at the mode."""
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
