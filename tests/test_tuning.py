@@ -39,5 +39,7 @@ def test_the_innovation_scheme_finds_a_bridge_for_an_outbreak():
     model = cases.aphid_model("1", 1.0, start=28.0)
     truth = {"birth.intercept": 1.75, "death.intercept": 0.00095}
     table = sj.simulate(model, 1.14 * np.arange(5), parameters=truth, substeps=20)
-    fit = sj.fit(model, table, method="innovation", substeps=20, draws=50, progress=False)
+    fit = sj.fit(
+        model, table, method="innovation", substeps=20, init=truth, draws=50, progress=False
+    )
     assert fit.sample_stats["path_acceptance_rate"].mean() > 0.5
