@@ -66,7 +66,7 @@ def bridges_compared(size=(20, 20)):
         show(f"{kind}: {size[0]} units at {size[1]} times", rows)
 
 
-def neurons_by_gibbs(name="neuronal_thinned.csv", draws=100):
+def neurons_by_gibbs(name="neuronal_thinned.csv", draws=500):
     """Section 7, with its priors, in volts and seconds."""
     if (path := cases.outside(name)) is None:
         return print(f"SDEJAX_DATA has no {name}")
