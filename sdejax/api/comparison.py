@@ -1,0 +1,206 @@
+"""Comparing models: the likelihood at given parameters, and a fit's marginal likelihood."""
+
+import dataclasses
+import math
+import numbers
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._numerics.progress import progress_bar
+from .._numerics.runtime import as_working, call, float_type, working_precision
+from ..data.building import build_dataset
+from ..data.rows import Layout, read_rows
+from ..estimation.evidence import evidence_weights
+from ..estimation.integrand import Effort, is_thin
+from ..estimation.proposal import Weights
+from ..estimation.refinement import Refined, plan_given, refined
+from ..likelihoods.batch import Batch
+from ..likelihoods.given import improper_laws, with_given
+from ..likelihoods.problem import Point, Problem
+from ..likelihoods.resolution import single
+from ..model.model import Model
+from ..results.fit import ConvergenceWarning, Fit
+from ..results.layout import label
+from ..samplers.marginal import Mesh
+from ..samplers.planning import Plan, planned
+from .fit import check_counts, check_model
+
+_NEGLIGIBLE = 1e-7  # an error that is reported as none
+
+
+@dataclasses.dataclass(frozen=True)
+class LogDensity:
+    """The log density of a table, from `sj.log_likelihood` or `sj.evidence`."""
+
+    value: float
+    error: float  # a standard error: of Monte Carlo and of the grid, together
+    method: str  # that integrated the path out: "kalman", "mesh" or "particles"
+    warnings: list[str]
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __repr__(self) -> str:
+        line = f"{self.value:.3f} ± {self.error:.2g}, by {self.method!r}"
+        return "\n".join([line, *(f"Warning: {text}" for text in self.warnings)])
+
+
+def log_likelihood(
+    model: Model,
+    data: Any,
+    parameters: Mapping[str, Any] | None = None,
+    *,
+    time: str = "time",
+    unit: str | None = None,
+    substeps: int | None = None,
+    max_step: float | None = None,
+    time_unit: str | None = None,
+    error: float = 0.1,
+    precision: str | None = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> LogDensity:
+    """The log density of a table at given parameters, as `.value`, and its standard `.error`.
+
+    `parameters` maps names, as a fit has them, to values. It must hold all that are common to the
+    units. Paths are integrated out, and so are the random effects and initial states that it leaves
+    out. A row that fixes an initial state which has no law is conditioned on. `error` is the one to
+    aim for; the work that is allowed grows as its inverse square. The other arguments are as for
+    `fit`: with neither `substeps` nor `max_step`, the value is that of the SDE itself.
+    """
+    check_model(model)
+    check_counts(seed=seed)
+    effort = _effort(error)
+    with working_precision(precision), np.errstate(all="ignore"):
+        rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
+        batch = single(model, build_dataset(model, rows), None, seed)
+        values = _checked_values(model, batch, parameters)
+        _check_proper(
+            with_given(batch, values), "Give it a proper law, or a value in `parameters`."
+        )
+        with progress_bar(progress, None, "reading the model", "stage"):
+            plan = plan_given(batch, values)
+            found = refined(plan, effort)
+        return _reported(plan, found, found.weights, effort, [])
+
+
+def evidence(fit: Fit, *, error: float = 0.1, seed: int = 0, progress: bool = True) -> LogDensity:
+    """The log marginal likelihood of a fit's model, as `.value`, and its standard `.error`.
+
+    It is the likelihood of `log_likelihood`, averaged over the priors, which must be proper. The
+    difference between two models' values for one table is the log of their Bayes factor. `error`
+    is the one to aim for.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(f"`evidence` takes the result of `sj.fit`, not {type(fit).__name__}.")
+    check_counts(seed=seed)
+    effort = _effort(error)
+    with working_precision(fit._details["precision"]), np.errstate(all="ignore"):
+        _, dataset, structure = fit._fitted()
+        names = [slot.name for slot in structure.slots if not slot.per_unit]
+        values = {name: np.concatenate(fit.posterior[label(name)].to_numpy()) for name in names}
+        batch = single(fit._model(), dataset, {name: own[-1] for name, own in values.items()}, seed)
+        _check_proper(batch, "Fit again with a proper prior, or compare by `sj.estimate(...).aic`.")
+        with progress_bar(progress, None, "reading the model", "stage"):
+            draws = _unconstrained(batch, values) if names else None
+            method = Mesh() if fit.method == "mesh" else None
+            plan = planned(method, batch) if names else plan_given(batch, {})
+            found = refined(plan, effort)
+            weights = found.weights
+            if draws is not None:
+                weights = evidence_weights(found, draws, effort, batch.generator(8))
+        notes = [
+            f"The evidence counts only the region that the chains found. {text}"
+            for text in fit.warnings
+            if "not converged" in text or "second mode" in text
+        ]
+        return _reported(plan, found, weights, effort, notes)
+
+
+def _effort(error: Any) -> Effort:
+    if not isinstance(error, numbers.Real) or not 0 < float(error) < math.inf:
+        raise ValueError(f"`error` must be a positive number, not {error!r}.")
+    return Effort.aiming_at(float(error))
+
+
+def _checked_values(model: Model, batch: Batch, parameters: Any) -> dict[str, np.ndarray]:
+    if parameters is not None and not hasattr(parameters, "keys"):
+        raise TypeError(
+            f"`parameters` must map names to values, not be {type(parameters).__name__}."
+        )
+    given, structure = {} if parameters is None else dict(parameters), batch.structure
+    values = structure.named_values(given, len(batch.datasets[0].labels), "parameters")
+    if missing := [s.name for s in structure.slots if not s.per_unit and s.name not in values]:
+        raise ValueError(
+            f"`parameters` needs values for {missing}. To integrate them out, use `sj.evidence`."
+        )
+    for name, value in values.items():
+        if not np.isfinite(value).all():
+            raise ValueError(f"`parameters[{name!r}]` must be finite, not {given[name]!r}.")
+    for names in model.correlated:
+        if 0 < len(set(names) & set(values)) < len(names):
+            raise ValueError(f"{list(names)} are correlated. Give all in `parameters`, or none.")
+    return values
+
+
+def _check_proper(batch: Batch, remedy: str) -> None:
+    if improper := improper_laws(batch.problem):
+        raise ValueError(
+            f"The law of {improper[0]!r} is improper, so no integral over it has meaning. {remedy}"
+        )
+
+
+def _commons(problem: Problem, point: Point, values: dict[str, Any]) -> Any:
+    return jax.vmap(lambda own: problem.with_values(point, own).common)(values)
+
+
+def _unconstrained(batch: Batch, values: dict[str, np.ndarray]) -> np.ndarray:
+    problem, structure = batch.problem, batch.structure
+    point = Point(np.zeros(structure.size(False)), np.zeros((problem.units, structure.size(True))))
+    draws = call(_commons, problem, *as_working((point, values))).astype(float)
+    draws = draws[np.isfinite(draws).all(1)]  # a value may have been rounded onto its bound
+    if len(draws) < 10 or (np.ptp(draws, axis=0) == 0).any():
+        raise ValueError(
+            "The fit has too few distinct draws for `evidence`. Fit with more `draws`."
+        )
+    return draws
+
+
+def _reported(
+    plan: Plan, found: Refined, weights: Weights, effort: Effort, notes: list[str]
+) -> LogDensity:
+    value, data = float(weights.log_integral.sum()), plan.batch.datasets[0]
+    rounding = 4 * float(np.finfo(float_type()).eps) * abs(value)
+    error = math.hypot(np.sqrt(weights.variance.sum()), found.grid_error, rounding)
+    more = "A smaller `error=` allows more work."
+
+    def where(faulty: np.ndarray) -> str:
+        is_unit = weights is found.weights and data.layout.unit is not None
+        return f" of {data.layout.unit} {data.labels[faulty.argmax()]}" if is_unit else ""
+
+    if not np.isfinite(value):
+        value, error = -math.inf, math.inf
+        notes.append(
+            f"No path was found under which the data{where(~np.isfinite(weights.log_ratio))} can "
+            "arise. Check that the parameters are valid, and `initial` and the observation laws."
+        )
+    elif (thin := is_thin(weights)).any():
+        notes.append(
+            f"The error is not reliable, and the value is likely too low: the {len(weights.white)} "
+            f"draws{where(thin)} are worth only {weights.ess[thin.argmax()]:.1f}. {more}"
+        )
+    elif not found.is_settled and found.grid_error > 3 * effort.error:
+        notes.append(
+            "The error is not reliable: the value had not settled on the finest grid that was "
+            f"tried, which may leave it out by {found.grid_error:.2g}. {more}"
+        )
+    elif error > 5 * effort.error:
+        notes.append(f"The error is {error:.2g}, far above the {effort.error:g} aimed for. {more}")
+    for note in notes:
+        warnings.warn(note, ConvergenceWarning, stacklevel=3)
+    method = "particles" if found.integrand.has_particles else plan.method.name
+    return LogDensity(value, error if error > _NEGLIGIBLE else 0.0, method, notes)

@@ -1,0 +1,58 @@
+"""The marginal likelihood, by importance sampling about the posterior's draws.
+
+At each draw of the common parameters, the likelihood is exact or is estimated without bias, so the
+spread of the weights holds all of the Monte Carlo error.
+"""
+
+import math
+
+import numpy as np
+
+from .._numerics.progress import announce
+from .integrand import ROUND, Effort, affordable, until_precise
+from .proposal import Proposal, Weights
+from .refinement import Refined
+
+
+def _inner_draws(centre: Refined, effort: Effort) -> int:
+    """For each outer one: so many that the log likelihood has a variance of about one."""
+    weights, count = centre.weights, len(centre.weights.white)
+    if not np.isfinite(centre.variance) or count * (weights.terms.var(0) * count).sum() < 1.5:
+        return 1
+    most = affordable(effort.budget / 32, centre.integrand.cost, ROUND, 4096)
+    return min(ROUND * max(math.ceil(count * centre.variance / ROUND), 1), most)
+
+
+def evidence_weights(
+    centre: Refined, draws: np.ndarray, effort: Effort, rng: np.random.Generator
+) -> Weights:
+    """`draws` are the posterior's, unconstrained. `centre` is the likelihood at its mode."""
+    integrand, inner, size = centre.integrand, _inner_draws(centre, effort), draws.shape[1]
+    # Shrinking the correlations keeps the root whole when the draws are few.
+    covariance = np.atleast_2d(np.cov(draws.T))
+    covariance += np.diag(np.diag(covariance)) * size / len(draws) ** 1.5
+    proposal = Proposal(draws.mean(0)[None], np.linalg.cholesky(covariance)[None])
+
+    def log_joint(commons: np.ndarray) -> np.ndarray:
+        white = integrand.proposal.white(rng, len(commons) * inner)
+        weights, log_prior = integrand.at(np.repeat(commons, inner, axis=0), white, rng)
+        if inner == 1:
+            return (weights.log_weight + weights.log_share).sum(1) + log_prior
+        own = Weights(
+            *(part.reshape(len(commons), inner, *part.shape[1:]).swapaxes(0, 1) for part in weights)
+        )
+        return own.log_unbiased.sum(1) + log_prior[::inner]
+
+    def draw(count: int) -> Weights:
+        white = proposal.white(rng, count)
+        logs = [log_joint(part) for part in np.split(proposal.place(white)[:, 0], count // ROUND)]
+        return proposal.weigh(white, np.concatenate(logs)[:, None])
+
+    announce("integrating over the parameters")
+    budget, cost = 4 * effort.budget, inner * integrand.cost
+    first = affordable(budget / 20, cost, 4 * ROUND, 2048)
+    for _ in range(3):  # the draws may be an approximate method's
+        if not (moved := proposal.adapted(draw(affordable(first, 2, 4 * ROUND, first)))):
+            break
+        proposal = moved
+    return until_precise(draw, first, affordable(budget, cost, 2 * first, 2**15), effort.error)

@@ -1,0 +1,136 @@
+"""A particle filter on guided paths, which resamples at the rows.
+
+The guide's steps lean towards all later data. Resampling by the data so far would undo that, so it
+also weighs each particle by what the guide expects of the rest. For a linear Gaussian model every
+weight is then the same, and for any other the estimate of the likelihood stays unbiased.
+"""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import jax.random as jr
+import numpy as np
+from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+
+from .._numerics.leaves import Leaf
+from .._numerics.random import normal
+from .._numerics.runtime import as_working, map_arrays
+from .._numerics.unroll import unrolled
+from ..data.grid import fine_grid
+from ..paths.guided import Constraints, Evidence, guided_step
+from .guided import GuidedLikelihood, Reference
+from .lane import Lane
+from .problem import Point, Problem, finite_or_zero_density
+
+
+def _at(tree: Any, index: Any) -> Any:
+    return jax.tree.map(lambda part: part[index], tree)
+
+
+def _ancestors(shares: Float[Array, " n"], uniform: Scalar) -> Int[Array, " n"]:
+    """Systematic resampling, by counting offspring, which needs no search."""
+    total, count = jnp.cumsum(shares), len(shares)
+    born = jnp.floor(count * total / total[-1] + uniform).astype(int)
+    passed = jnp.cumsum(jnp.zeros(count, int).at[born].add(1, mode="drop"))
+    return jnp.minimum(passed, count - 1)
+
+
+def _filtered(lane: Lane, key: PRNGKeyArray, count: int, noises: int, trust: Scalar) -> Scalar:
+    """The log of an unbiased estimate of a segment's likelihood. Particles are on the last axis."""
+    sde, scheme, grid, exact = lane.unit.sde, lane.scheme, lane.grid, lane.exact
+    evidence = lane.guide().evidence
+    here = lane._replace(volatility=None).evidence()  # the volatility is that of the next row
+    later = jax.tree.map(lambda a, b: grid.at_ends(a) - grid.at_ends(b), evidence, here)
+    evidence, later = jax.tree.map(
+        lambda part: jnp.where(jnp.isfinite(part), trust * part, 0.0), (evidence, later)
+    )
+    step_key, row_key = jr.split(key)
+
+    def each(function: Any, *particles: Array) -> Any:
+        return jax.vmap(unrolled(function), -1, -1)(*particles)
+
+    def advance(index: Array, particles: tuple[Array, Array]) -> tuple[Array, Array]:
+        step, ahead, pulls = _at((lane.steps, evidence, lane.pulls), index)
+        constraints = exact and Constraints(exact.matrix, *_at(exact[1:], index))
+        x, log_weights, jacobians = each(
+            lambda x, z: guided_step(scheme, sde, x, step, ahead, pulls, z, constraints),
+            particles[0],
+            normal(jr.fold_in(step_key, index), (noises, count)),
+        )
+        return x, particles[1] + log_weights - jnp.log(jacobians)
+
+    def through_row(particles: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Scalar]:
+        row, first, last, uniform = inputs
+
+        def log_density(y: Array) -> Scalar:
+            return lane.unit.log_density(scheme.region.state(sde, y), _at(lane.observed, row))
+
+        x, log_weights = jax.lax.fori_loop(first, last + 1, advance, particles)
+        log_weights += each(log_density, x)
+        if (slack := lane.slack) is not None:
+            own = slack._replace(value=slack.value[row], variance=slack.variance[row])
+            log_weights += own.log_densities(x.T).sum(1)
+        if len(grid.ends) == 1:
+            return (x, log_weights), jnp.zeros(())
+        rest: Evidence = _at(later, row)
+        centre = lane.steps.after[last]
+        outlook = each(lambda y: rest.log_value(y - centre), x)
+        merits = finite_or_zero_density(log_weights + outlook)
+        shares = jnp.exp(merits - merits.max())
+        level = merits.max() + jnp.log(shares.mean())
+        is_uneven = shares.sum() ** 2 < 0.6 * count * (shares @ shares)
+        chosen = jnp.where(is_uneven, _ancestors(shares, uniform), jnp.arange(count))
+        return (x[:, chosen], jnp.where(is_uneven, -outlook[chosen], log_weights - level)), level
+
+    rows, ends = jnp.arange(len(grid.ends)), jnp.asarray(grid.ends)
+    (x, log_weights), levels = jax.lax.scan(
+        through_row,
+        (jnp.tile(lane.start[:, None], count), jnp.zeros(count)),
+        (rows, jnp.append(0, ends[:-1] + 1), ends, jr.uniform(row_key, rows.shape)),
+    )
+    last = _at(lane.steps, ends[-1])
+    defined = each(lambda y: scheme.is_defined(sde, last.forcing, last.time + last.dt, y), x)
+    log_weights = jnp.where(defined, finite_or_zero_density(log_weights), -jnp.inf)
+    return levels.sum() + jax.nn.logsumexp(log_weights) - jnp.log(count) + lane.log_jacobian
+
+
+class ParticleLikelihood(eqx.Module):
+    """Estimates the scheme's likelihood. Its grids are those of `padded`."""
+
+    likelihood: GuidedLikelihood
+    reference: Reference
+    trust: Float[Leaf, ""]  # the power to which the guide is raised: at zero, paths go blind
+    particles: int = eqx.field(static=True)
+
+    @property
+    def problem(self) -> Problem:
+        return self.likelihood.problem
+
+    def sample(self, key: PRNGKeyArray, point: Point) -> Float[Array, " units"]:
+        likelihood = self.likelihood
+
+        def one(lane: Lane, key: PRNGKeyArray) -> Scalar:
+            noises = likelihood.innovation_shapes[0][-1]
+            return _filtered(lane, key, self.particles, noises, self.trust)
+
+        blocks = likelihood.segments.blocks
+        keys = [jr.split(jr.fold_in(key, i), len(block.unit)) for i, block in enumerate(blocks)]
+        terms = likelihood.per_lane(one, point, self.reference, keys)
+        return self.problem.total(self.problem.opening_terms(point)[0], blocks, terms)
+
+
+def padded(likelihood: GuidedLikelihood, room: int) -> GuidedLikelihood:
+    """A batch of one with room for so many times its steps, so that finer grids share a program.
+
+    The filter does not take the empty steps.
+    """
+    grids, guesses = [], []
+    for block, guess in zip(likelihood.segments.blocks, likelihood.guesses, strict=True):
+        intervals = _at(block.intervals, 0)
+        length = room * int(intervals.steps.sum(1).max())
+        grids.append(map_arrays(lambda part: part[None], fine_grid(intervals, 0, length)))
+        guesses.append(guess[:, :, np.minimum(np.arange(length + 1), guess.shape[2] - 1)])
+    return dataclasses.replace(likelihood, grids=as_working(tuple(grids)), guesses=tuple(guesses))
