@@ -2,6 +2,7 @@
 
 from . import bridges, datasets, kernels, lna, methods, models, obs, paths, plots
 from ._numerics.runtime import set_loop_options as _set_loop_options
+from .api.comparison import evidence, log_likelihood
 from .api.estimate import estimate
 from .api.fit import extend, fit
 from .api.fit_each import fit_each
@@ -46,12 +47,14 @@ __all__ = [
     "compare_bridges",
     "datasets",
     "estimate",
+    "evidence",
     "extend",
     "fit",
     "fit_each",
     "kernels",
     "lna",
     "load",
+    "log_likelihood",
     "methods",
     "models",
     "obs",
