@@ -204,9 +204,9 @@ def test_the_hard_cases_have_their_evidence(name, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The grid is too coarse")
 def test_the_evidence_of_a_loaded_fit_on_an_euler_grid(tmp_path):
-    sj.fit(linear.model(), linear.TABLE, substeps=linear.STEPS).save(tmp_path / "fit.nc")
+    with pytest.warns(sj.ConvergenceWarning, match="too coarse"):
+        sj.fit(linear.model(), linear.TABLE, substeps=linear.STEPS).save(tmp_path / "fit.nc")
     with pytest.raises(ValueError, match="needs the model"):
         sj.evidence(sj.load(tmp_path / "fit.nc"))
     found = sj.evidence(sj.load(tmp_path / "fit.nc", linear.model()))
