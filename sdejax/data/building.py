@@ -9,7 +9,8 @@ from ..model.forcing import Forcing
 from ..model.model import Model
 from .dataset import Dataset, laid_out
 from .design import build_design, unit_level
-from .events import forcing_at_nodes, infusion_ends, own_levels
+from .doses import cut_up, dose_marks, estimated_doses, fixed_doses, pieces_needed, read_doses
+from .events import inputs_at_nodes, own_levels
 from .rows import Rows
 from .windows import declared_counts, kept
 
@@ -20,13 +21,11 @@ def build_dataset(
     positions: np.ndarray | None = None,
     *,
     fitted: pd.DataFrame | None = None,
-    keep_all_rows: bool = False,
     stops: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> Dataset:
     """The dataset of some or all of a table's rows. `fitted` holds a fit's own covariates.
 
-    With `keep_all_rows` it is a table to simulate, in which every row will be observed; unless it
-    comes with `stops`, the units and times of further nodes, and is a fit's data to predict from.
+    With `stops`, the units and times at which windows begin, it is a table to simulate or predict.
     """
     positions = np.arange(len(rows.time)) if positions is None else positions
     if (
@@ -44,18 +43,22 @@ def build_dataset(
         designs = {formula: build_design(formula, covariates, fitted) for formula in model.formulas}
 
     t0 = _initial_times(rows, positions, units)
-    if not keep_all_rows:
+    if stops is None:
         used = _from_first_value(rows, positions, units, t0)
         positions, units = positions[used], units[used]
     time = rows.time[positions]
-    ends = infusion_ends(model, rows, positions, units)
-    is_simulated = keep_all_rows and stops is None
-    counts = declared_counts(model, rows, positions, units, t0, is_simulated)
+    doses, last = read_doses(model, rows, positions, units), time[np.diff(units, append=-1) != 0]
+    counts = declared_counts(model, rows, positions, units, t0)
     begins = ~np.isnan(counts.start)
-    marks = [(units, time), (ends.unit, ends.time), (np.arange(len(t0)), t0)]
+    marks = [(units, time), dose_marks(model, doses, last), (np.arange(len(t0)), t0)]
     marks += [(counts.unit[begins], counts.start[begins]), *[stops] * (stops is not None)]
     unit, node_time, nodes = _distinct(*map(np.concatenate, zip(*marks, strict=True)))
-    row_nodes, end_nodes, _ = np.split(nodes, np.cumsum([len(time), len(ends.time)]))
+    row_nodes, piece = nodes[: len(time)], None
+    if any(model.dose_parameters):
+        unit, node_time, piece = cut_up(
+            unit, node_time, pieces_needed(model, doses, unit, node_time)
+        )
+        row_nodes = np.flatnonzero(piece.index == 0)[row_nodes]
 
     numbers = {name: column[positions] for name, column in rows.numbers.items()}
     values, source = _replicated(model, numbers, row_nodes, len(unit))
@@ -76,25 +79,16 @@ def build_dataset(
         covariates,
     )
     _fill_known(model, dataset)
-    keep = kept(model, dataset, counts, row_nodes, keep_all_rows)
-    forcing = forcing_at_nodes(model, dataset, numbers, row_nodes, ends, end_nodes, keep)
-    dataset = dataclasses.replace(dataset, forcing=forcing)
-    if is_simulated:
-        _check_one_level(model, dataset, numbers, row_nodes)
+    keep = kept(model, dataset, counts, row_nodes, stops)
+    levels, inputs = inputs_at_nodes(model, dataset, numbers, row_nodes)
+    dataset = dataclasses.replace(
+        dataset,
+        forcing=Forcing(keep, *fixed_doses(model, dataset, doses), *inputs, piece),
+        levels=levels,
+        doses=estimated_doses(model, dataset, doses, row_nodes) if piece else None,
+    )
     own = own_levels(model, dataset, numbers, row_nodes, source)
     return laid_out(dataclasses.replace(dataset, own_levels=own))
-
-
-def _check_one_level(
-    model: Model, dataset: Dataset, numbers: dict[str, np.ndarray], row_nodes: np.ndarray
-) -> None:
-    for declared in model.row_inputs:
-        own = numbers[declared.column]
-        level = np.asarray(dataset.forcing.level)[row_nodes, model.inputs.index(declared)]
-        if len(clashes := row_nodes[np.abs(own - level) > 1e-9 * np.abs(own)]):
-            raise ValueError(
-                f"The input {declared.column!r} has two values at {dataset.place(clashes[0])}."
-            )
 
 
 def _initial_times(rows: Rows, positions: np.ndarray, units: np.ndarray) -> np.ndarray:

@@ -30,7 +30,10 @@ class Dataset:
     forcing: Forcing  # from the node on
     designs: dict[str, Design]
     covariates: pd.DataFrame | None
+    levels: np.ndarray | None = None  # (nodes, inputs)
     own_levels: np.ndarray | None = None  # (nodes, replicates, laws, inputs), in each value's row
+    doses: np.ndarray | None = None  # (nodes, columns with parameters, 3): amount, start and end
+    is_padded: bool = False
 
     @property
     def first(self) -> np.ndarray:
@@ -47,9 +50,9 @@ class Dataset:
     @property
     def has_own_levels(self) -> bool:
         """Whether any rows at one time differ in an input."""
-        if self.own_levels is None or self.forcing.level is None:
+        if self.own_levels is None or self.levels is None:
             return False
-        return not np.allclose(self.own_levels, self.forcing.level[:, None, None], 1e-9, 0)
+        return not np.allclose(self.own_levels, self.levels[:, None, None], 1e-9, 0)
 
     def place(self, node: Any) -> str:
         unit = f"{self.layout.unit} {self.labels[self.unit[node]]}, " * bool(self.layout.unit)
@@ -86,6 +89,9 @@ class Dataset:
             values=np.pad(self.values, widths, constant_values=np.nan),
             known=np.where(real[:, None], self.known[index], np.nan),
             forcing=jax.tree.map(lambda part: part[index], self.forcing),
+            doses=jax.tree.map(lambda part: np.pad(part, ((0, extra), (0, 0), (0, 0))), self.doses),
+            levels=None if self.levels is None else self.levels[index],
+            is_padded=True,
             own_levels=jax.tree.map(
                 lambda part: np.pad(part, (*widths, (0, 0)), "edge"), self.own_levels
             ),

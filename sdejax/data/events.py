@@ -1,82 +1,24 @@
-"""Doses and inputs, from the table's columns to what acts at each node."""
+"""Inputs, from the table's columns to what acts at each node."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
 from ..model.effects import Input, Shared, is_declared
-from ..model.forcing import Forcing
 from ..model.model import Model
 from .dataset import Dataset
-from .rows import Rows
 
 
-class InfusionEnds(NamedTuple):
-    unit: np.ndarray
-    time: np.ndarray  # cut short at the unit's last row
-    row: np.ndarray  # of the dose
-    state: np.ndarray
-    rate: np.ndarray
-
-
-def _durations(
-    duration: str | float | None, numbers: dict[str, np.ndarray], size: int
-) -> np.ndarray:
-    given = numbers[duration] if isinstance(duration, str) else np.full(size, duration or 0.0)
-    return np.nan_to_num(given)
-
-
-def infusion_ends(
-    model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray
-) -> InfusionEnds:
-    """Each infusion's end needs a node of its own, so that no step straddles it."""
-    time, parts = rows.time[positions], [[np.zeros(0, int)] * 5]
-    for column, dose in model.doses:
-        last = time[np.searchsorted(units, units, side="right") - 1]
-        amount = np.nan_to_num(rows.numbers[column][positions])
-        duration = _durations(dose.duration, rows.numbers, len(rows.time))[positions]
-        if len(wrong := np.flatnonzero((amount < 0) | (duration < 0))):
-            raise ValueError(
-                f"In {rows.place(positions[wrong[0]])}: the dose {column!r} has a negative amount "
-                "or duration."
-            )
-        row = np.flatnonzero((amount > 0) & (duration > 0))
-        state = np.full(len(row), model.states.index(dose.state))
-        end = np.minimum(time + duration, last)[row]
-        parts.append([units[row], end, row, state, amount[row] / duration[row]])
-    return InfusionEnds(*map(np.concatenate, zip(*parts, strict=True)))
-
-
-def forcing_at_nodes(
-    model: Model,
-    dataset: Dataset,
-    numbers: dict[str, np.ndarray],
-    row_nodes: np.ndarray,
-    ends: InfusionEnds,
-    end_nodes: np.ndarray,
-    keep: np.ndarray | None,
-) -> Forcing:
-    bolus = infusion = level = slope = None
-    if model.doses:
-        bolus = np.zeros(dataset.known.shape)
-        for column, dose in model.doses:
-            at_once = _durations(dose.duration, numbers, len(row_nodes)) == 0
-            amounts = np.nan_to_num(numbers[column]) * at_once
-            np.add.at(bolus[:, model.states.index(dose.state)], row_nodes, amounts)
-    if any(dose.duration for _, dose in model.doses):
-        infusion = np.zeros(dataset.known.shape)
-        for start, end, state, rate in zip(
-            row_nodes[ends.row], end_nodes, ends.state, ends.rate, strict=True
-        ):
-            infusion[start:end, state] += rate
-    if model.inputs:
-        pairs = [
-            _input(model, dataset, each, numbers[each.column], row_nodes) for each in model.inputs
-        ]
-        level, slope = (np.stack(part, axis=1) for part in zip(*pairs, strict=True))
-    time = None if level is None else dataset.time
-    return Forcing(keep, bolus, infusion, level, slope, time)
+def inputs_at_nodes(
+    model: Model, dataset: Dataset, numbers: dict[str, np.ndarray], row_nodes: np.ndarray
+) -> tuple[Any, tuple[Any, Any, Any]]:
+    """Their levels at the nodes; and from each node on, their levels, slopes and its time."""
+    if not model.inputs:
+        return None, (None, None, None)
+    parts = [_input(model, dataset, each, numbers[each.column], row_nodes) for each in model.inputs]
+    at, onward, slope = (np.stack(part, axis=1) for part in zip(*parts, strict=True))
+    return at, (onward, slope, dataset.time)
 
 
 def driving_inputs(model: Model) -> list[Input]:
@@ -98,13 +40,13 @@ def own_levels(
     source: np.ndarray,
 ) -> np.ndarray | None:
     """Each value's inputs. `source` gives its row by node, replicate and law, or -1."""
-    if not model.row_inputs or dataset.forcing.level is None:
+    if not model.row_inputs or dataset.levels is None:
         return None
-    levels = np.tile(dataset.forcing.level[:, None, None], (1, *source.shape[1:], 1))
+    levels = np.tile(dataset.levels[:, None, None], (1, *source.shape[1:], 1))
     for declared in model.row_inputs:
         column, index = numbers[declared.column], model.inputs.index(declared)
         own = np.where(source < 0, np.nan, column[source])
-        differs = np.abs(column - dataset.forcing.level[row_nodes, index]) > 1e-9 * np.abs(column)
+        differs = np.abs(column - dataset.levels[row_nodes, index]) > 1e-9 * np.abs(column)
         reads = [declared in inputs for inputs in model.law_inputs]
         lacking = np.asarray((np.isnan(own) & (source >= 0))[..., reads].any((1, 2)))
         if len(unclear := row_nodes[differs & lacking[row_nodes]]):
@@ -118,8 +60,8 @@ def own_levels(
 
 def _input(
     model: Model, dataset: Dataset, declared: Input, column: np.ndarray, row_nodes: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """An input's value at each node, and its slope from there on."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """An input's value at each node, and its value and slope from there on."""
     name, count, given = declared.column, len(dataset.time), ~np.isnan(column)
     at_nodes = np.full(count, np.nan)
     at_nodes[row_nodes[given]] = column[given]
@@ -137,19 +79,23 @@ def _input(
     )
 
     extremes = [f.reduceat(at_nodes, dataset.first)[dataset.unit] for f in (np.fmin, np.fmax)]
-    covered = has_before & (has_after | (declared.interpolation == "constant"))
+    kind = declared.interpolation
+    covered = (has_before | (kind == "backward")) & (has_after | (kind == "constant"))
     drives = declared in driving_inputs(model)
     needed = drives | ~np.isnan(dataset.values).all((1, 2)) | np.isnan(extremes[0])
     if len(gaps := np.flatnonzero(needed & ~covered & (extremes[0] != extremes[1]))):
         raise ValueError(
             f"The input {name!r} has no value at {dataset.place(gaps[0])}. It must be given from "
-            "t0 on, and to the last time if it is interpolated."
+            "t0 on unless it is carried backward, and to the last time unless it is constant."
         )
     before, after = np.where(has_before, before, after), np.where(has_after, after, before)
-    if declared.interpolation == "constant":
-        return at_nodes[before], np.zeros(count)
+    if kind == "constant":
+        return at_nodes[before], at_nodes[before], np.zeros(count)
+    if kind == "backward":
+        following = index + (np.diff(dataset.unit, append=-1) == 0)
+        return at_nodes[after], at_nodes[after[following]], np.zeros(count)
     span = dataset.time[after] - dataset.time[before]
     share = (dataset.time - dataset.time[before]) / np.where(span > 0, span, np.inf)
     level = at_nodes[before] + share * (at_nodes[after] - at_nodes[before])
     ahead = np.append(dataset.duration[1:], 0)
-    return level, np.diff(level, append=0) / np.where(ahead > 0, ahead, np.inf)
+    return level, level, np.diff(level, append=0) / np.where(ahead > 0, ahead, np.inf)

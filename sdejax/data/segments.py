@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._numerics.leaves import Leaf
+from ..model.dosing import Given
 from ..model.forcing import Forcing
 from ..model.unit import Covariates, Observed
 from .dataset import Dataset
@@ -52,11 +53,13 @@ def take(tree: Any, index: np.ndarray) -> Any:
 
 
 def only_jumps_at(forcing: Forcing, where: np.ndarray) -> Forcing:
+    piece = forcing.piece and forcing.piece._replace(opens=forcing.piece.opens & where)
     keep, bolus, where = forcing.keep, forcing.bolus, where[..., None]
     return dataclasses.replace(
         forcing,
         keep=None if keep is None else np.where(where, keep, 1.0),
         bolus=None if bolus is None else np.where(where, bolus, 0.0),
+        piece=piece,
     )
 
 
@@ -66,7 +69,7 @@ def timeline(dataset: Dataset) -> Intervals:
     flat = dataset.values.reshape(-1, seen.shape[-1])
     typical = np.nan_to_num(flat[seen.reshape(flat.shape).argmax(0), range(flat.shape[1])], nan=1.0)
     values = np.where(seen, dataset.values, typical)
-    observed = Observed(values, seen, dataset.forcing.level, dataset.own_levels)
+    observed = Observed(values, seen, dataset.levels, dataset.own_levels)
     real = dataset.steps > 0
     previous = np.arange(len(real)) - real
     forcing = only_jumps_at(take(dataset.forcing, previous), real)
@@ -82,7 +85,19 @@ def timeline(dataset: Dataset) -> Intervals:
 
 def covariates(dataset: Dataset) -> Covariates:
     design = {formula: design.matrix for formula, design in dataset.designs.items()}
-    return Covariates(design, *take((dataset.known, dataset.forcing.level), dataset.first))
+    start, levels = take((dataset.known, dataset.levels), dataset.first)
+    columns = () if dataset.doses is None else dataset.doses.swapaxes(0, 1)
+    return Covariates(design, start, levels, tuple(_by_unit(dataset, own) for own in columns))
+
+
+def _by_unit(dataset: Dataset, doses: np.ndarray) -> Given:
+    nodes = np.flatnonzero(doses[:, 0])
+    unit = dataset.unit[nodes]
+    rank = np.arange(len(nodes)) - np.searchsorted(unit, unit)
+    room = len(doses) if dataset.is_padded else rank.max(initial=0) + 1
+    table = np.zeros((3, len(dataset.labels), room))
+    table[:, unit, rank] = doses[nodes].T
+    return Given(*table)
 
 
 def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = False) -> Blocks:

@@ -89,9 +89,9 @@ def window_starts(
 
 
 def declared_counts(
-    model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray, t0: np.ndarray, every: bool
+    model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray, t0: np.ndarray
 ) -> Counts:
-    """Of the rows with a count; or of `every` row that has a window, for a table to simulate."""
+    """Of the rows that have a count."""
     time, parts = rows.time[positions], [[np.zeros(0, int)] * 4]
     values = np.stack([rows.numbers[name][positions] for name in model.columns], axis=1)
 
@@ -103,8 +103,8 @@ def declared_counts(
     for state, window in model.windows:
         length = window_lengths(window, rows.numbers, len(rows.time))[positions]
         counts = values[:, counting_columns(model, state)]
-        is_count = ~np.isnan(length if every or not counts.size else np.fmax.reduce(counts, axis=1))
-        is_count &= (time > t0[units]) | (np.nan_to_num(counts) != 0).any(1) & (not every)
+        is_count = ~np.isnan(counts).all(1)
+        is_count &= (time > t0[units]) | (np.nan_to_num(counts) != 0).any(1)
         row = np.flatnonzero(is_count)
         refuse(row[~(length[row] > 0)], f"needs a positive length of time in {window!r}.")
         unit, end, first = units[row], time[row], np.arange(len(t0))
@@ -121,8 +121,8 @@ def declared_counts(
         is_repeat = (np.diff(end) == 0) & (np.diff(start) == 0)
         refuse(
             row[1:][(np.diff(unit) == 0) & (start[1:] < end[:-1]) & ~is_repeat],
-            "overlaps the one before it. Name a column of lengths in `accumulate`, which may be "
-            "empty in rows that have no count; or give each series of counts a state of its own.",
+            "overlaps the one before it. Leave out counts that overlap, name a column of lengths "
+            "in `accumulate`, or give each series of counts a state of its own.",
         )
         start = np.where(start < t0[unit], np.nan, start)  # `initial` holds the earlier part
         parts.append([unit, start, row, np.full(len(row), model.states.index(state))])
@@ -130,7 +130,7 @@ def declared_counts(
 
 
 def kept(
-    model: Model, dataset: Dataset, counts: Counts, row_nodes: np.ndarray, is_design: bool
+    model: Model, dataset: Dataset, counts: Counts, row_nodes: np.ndarray, stops: tuple | None
 ) -> np.ndarray | None:
     """Zero for an accumulator at the nodes from which it counts anew."""
     if not model.accumulate:
@@ -139,15 +139,19 @@ def kept(
     keep[row_nodes[counts.row], counts.state] = 0
     keep[dataset.nodes_at(counts.unit[begins], counts.start[begins]), counts.state[begins]] = 0
     seen, index = np.asarray(~np.isnan(dataset.values).all(1)), np.arange(len(keep))
-    for state in (state for state in model.accumulate if state not in dict(model.windows)):
+    for state in model.accumulate:
         counted = np.asarray(seen[:, counting_columns(model, state)].any(1))
-        if not is_design:
-            _warn_of_gaps(model, dataset, state, counted, np.asarray(seen.any(1)))
-        # Rows after a unit's last count are forecasts, each of its own period.
         last = dataset.first - 1
         np.maximum.at(last, dataset.unit[counted], index[counted])
-        ahead = index > last[dataset.unit]
-        keep[counted | dataset.reported & ahead, model.states.index(state)] = 0
+        # Rows after a unit's last count are forecasts, each of its own period.
+        is_ahead, column = index > last[dataset.unit], model.states.index(state)
+        if state not in dict(model.windows):
+            keep[counted | dataset.reported & is_ahead, column] = 0
+            if stops is None:
+                _warn_of_gaps(model, dataset, state, counted, np.asarray(seen.any(1)))
+        elif stops is not None:
+            starts = dataset.nodes_at(*stops)
+            keep[starts[is_ahead[starts]], column] = 0
     return keep
 
 

@@ -15,6 +15,7 @@ from .._numerics.leaves import Leaf
 from .._numerics.runtime import as_working, map_arrays, map_lanes, vmap
 from .._numerics.unroll import fenced
 from ..data.dataset import Dataset
+from ..data.doses import delivered
 from ..data.segments import Intervals, Segments, covariates, timeline
 from ..model.conservation import Reduced, independent_states
 from ..model.forcing import Forcing, with_inputs
@@ -114,7 +115,7 @@ class Problem(eqx.Module):
             effects, covariates = given or own(0)
             unit = self.resolve(point.common, effects, covariates).unit
             start = jnp.where(segment.opens, unit.start, segment.start)
-            return function(unit, start, segment.intervals, *rows)
+            return function(unit, start, *delivered(unit, (segment.intervals, *rows)))
 
         is_scalar, given = (
             len(self.outline.states) == 1,
@@ -125,6 +126,11 @@ class Problem(eqx.Module):
 
     def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
         """The SDE of one interval, on the states that its conservation laws leave free."""
+        if unit.schedule is not None:
+            raise ValueError(
+                "This method cannot estimate a dose's lag, fraction or duration. Leave `method` "
+                "out, or use 'hmc'."
+            )
         return Reduced(forcing.drive(unit.sde), unit.start, self.structure.conserved)
 
     @property

@@ -82,6 +82,7 @@ def traits_of(problem: Problem) -> Traits:
         )
         shares = degree(lambda x, u: drift(x=x, levels=u), x, levels) <= AFFINE
         shares &= degree(lambda u: noise(levels=u), levels) == CONSTANT
+        shares &= not problem.outline.estimates_doses
         is_linear &= degree(lambda x: drift(x=x), x) <= AFFINE
 
         def of_unit(effects: Array, design: Any) -> tuple[Array, Array]:

@@ -72,16 +72,18 @@ class Shared(eqx.Module):
 class Input(eqx.Module):
     """A known quantity that is read from a column of the table, and may vary in time.
 
-    Between rows it holds its last value (`"constant"`) or is interpolated (`"linear"`).
+    Between rows it holds its last value (`"constant"`), is interpolated (`"linear"`), or already
+    has its next value (`"backward"`), as a covariate does in NONMEM.
     """
 
     column: str = eqx.field(static=True)
     interpolation: str = eqx.field(static=True, default="constant")
 
     def __check_init__(self) -> None:
-        if self.interpolation not in ("constant", "linear"):
+        if self.interpolation not in ("constant", "linear", "backward"):
             raise ValueError(
-                f"`interpolation` must be 'constant' or 'linear', not {self.interpolation!r}."
+                f"`interpolation` must be 'constant', 'linear' or 'backward', not "
+                f"{self.interpolation!r}."
             )
 
 

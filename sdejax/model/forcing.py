@@ -4,21 +4,61 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from .._numerics.leaves import Leaf
-from .sde import SDE
+from .dosing import Piece
+from .effects import Input, is_declared
+from .sde import SDE, Param
+
+ESTIMATED = ...
+"""Stands in a model's `doses` for a part that is among its parameters."""
 
 
 class Dose(eqx.Module):
     """Adds a column's amounts to `state`, just after any observation at the same time.
 
-    With `duration` (a number or a column's name), the amount is infused evenly over that time; an
-    empty or zero duration gives a bolus.
+    Args:
+        state: Where the dose goes.
+        duration: The time over which it is infused evenly. None, empty or zero gives a bolus.
+        lag: How long after its row it arrives.
+        fraction: The share of the amount that arrives.
+
+    Each of the last three is a number, a column's name, a prior or an effect. For the column `mg`
+    they are called `mg.duration`, `mg.lag` and `mg.fraction`.
     """
 
     state: str = eqx.field(static=True)
-    duration: str | float | None = eqx.field(static=True, default=None)
+    duration: Param = None
+    lag: Param = eqx.field(default=0, kw_only=True)
+    fraction: Param = eqx.field(default=1, kw_only=True)
+
+    @property
+    def parts(self) -> dict[str, Param]:
+        return {"duration": self.duration, "lag": self.lag, "fraction": self.fraction}
+
+
+def split_dose(column: str, dose: Dose) -> tuple[Dose, dict[str, Param]]:
+    """What the table and the fixed numbers say of a dose, and its parameters."""
+    if not isinstance(dose, Dose):
+        raise TypeError(f"`doses[{column!r}]` must be an `sj.Dose`, not {dose!r}.")
+    known, parameters = {}, {}
+    for name, part in dose.parts.items():
+        if isinstance(part, Input):
+            known[name] = part.column
+        elif part is None or isinstance(part, str):
+            known[name] = part
+        elif is_declared(part):
+            known[name], parameters[name] = ESTIMATED, part
+        elif eqx.is_array_like(part) and np.ndim(part) == 0 and 0 <= part < np.inf:
+            known[name] = float(part)
+        else:
+            raise ValueError(
+                f"The {name} of the dose {column!r} must be a number that is not negative, a "
+                f"column's name, a prior or an effect, not {part!r}."
+            )
+    return Dose(dose.state, **known), parameters
 
 
 class InputSlot(eqx.Module):
@@ -45,8 +85,10 @@ class Forcing(eqx.Module):
     level: Float[Leaf, "*batch inputs"] | None = None
     slope: Float[Leaf, "*batch inputs"] | None = None
     time: Float[Leaf, "*batch"] | None = None  # at which the inputs are at `level`
+    piece: Piece | None = None  # until a unit's parameters have placed its doses
 
     def jump(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        assert self.piece is None, "the doses must first be `delivered`"
         x = x if self.keep is None else x * self.keep
         return x if self.bolus is None else x + self.bolus
 

@@ -9,7 +9,7 @@ import numpy as np
 import numpyro.distributions as dist
 
 from .effects import Input, Linear, Random, Shared, is_declared
-from .forcing import Dose
+from .forcing import Dose, split_dose
 from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
 from .outline import Outline
 from .sde import SDE, Param
@@ -42,6 +42,7 @@ class Model(eqx.Module):
     laws: tuple[Law, ...]
     initial: Any  # a dictionary by state, or what gives them all at once
     correlations: tuple[Param, ...]
+    dose_parameters: tuple[dict[str, Param], ...]  # by column of doses
     law_columns: tuple[tuple[str, ...], ...] = eqx.field(static=True)
     t0: Any = eqx.field(static=True)
     correlated: tuple[tuple[str, ...], ...] = eqx.field(static=True)
@@ -75,7 +76,9 @@ class Model(eqx.Module):
         self.law_columns = tuple(key if isinstance(key, tuple) else (key,) for key in observe)
         self.correlated = tuple(map(tuple, correlate or {}))
         self.correlations = tuple((correlate or {}).values())
-        self.doses = tuple((doses or {}).items())
+        parts = {column: split_dose(column, dose) for column, dose in dict(doses or {}).items()}
+        self.doses = tuple((column, known) for column, (known, _) in parts.items())
+        self.dose_parameters = tuple(parameters for _, parameters in parts.values())
         self.accumulate = (accumulate,) if isinstance(accumulate, str) else tuple(accumulate)
         lengths = accumulate.items() if isinstance(accumulate, Mapping) else ()
         self.windows = tuple((state, _window(state, length)) for state, length in lengths)
@@ -177,7 +180,9 @@ class Model(eqx.Module):
     @property
     def row_inputs(self) -> tuple[Input, ...]:
         """The inputs that only observation laws read, and that rows at one time need not share."""
-        others = _declarations((self.sde, self.initial, self.correlations), "")
+        others = _declarations(
+            (self.sde, self.initial, self.correlations, self.dose_parameters), ""
+        )
         of_laws = [d for _, d in _declarations(self.laws, "") if isinstance(d, Random | Linear)]
         common = [d for _, d in (*others, *_declarations(of_laws, "")) if isinstance(d, Input)]
         return tuple(each for each in self.inputs if each not in common)
@@ -208,6 +213,7 @@ class Model(eqx.Module):
             any(each.interpolation == "linear" for each in self.inputs),
             wisharts,
             self.boundary,
+            any(self.dose_parameters),
         )
 
     def declarations(self) -> Iterator[tuple[str, Any]]:
@@ -215,6 +221,8 @@ class Model(eqx.Module):
         yield from _declarations(self.sde, "")
         for columns, law in zip(self.law_columns, self.laws, strict=True):
             yield from _declarations(law, "~".join(columns))
+        for (column, _), parameters in zip(self.doses, self.dose_parameters, strict=True):
+            yield from _declarations(parameters, column)
         if isinstance(self.initial, dict):
             for state, declared in self.initial.items():
                 yield from _declarations(declared, f"{state}.initial")
@@ -228,7 +236,7 @@ class Model(eqx.Module):
         found = {name: signature(declared) for name, declared in self.declarations()}
         for column, of, law in zip(self.columns, self.quantities, self.column_laws, strict=True):
             found[f"law of {column}"] = [type(law).__name__, *signature(of)]
-        doses = [(str(column), static_signature(dose)) for column, dose in self.doses]
+        doses = [(str(column), [dose.state, dose.parts]) for column, dose in self.doses]
         return found | {
             "SDE": static_signature(self.sde),
             "doses": signature(dict(doses)) + sorted(dict(doses)),

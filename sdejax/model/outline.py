@@ -19,6 +19,7 @@ class Outline(NamedTuple):
     has_ramps: bool  # inputs that are interpolated
     wisharts: tuple[str, ...]  # precision matrices of normal effects, with a Wishart prior
     boundary: str
+    estimates_doses: bool  # their lag, fraction or duration, so that intervals' lengths may move
 
     @property
     def columns(self) -> tuple[str, ...]:

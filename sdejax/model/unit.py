@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
@@ -15,6 +16,7 @@ from .._numerics import linalg
 from .._numerics.kalman import Measurement
 from .._numerics.leaves import Leaf
 from .._numerics.runtime import vmap
+from .dosing import Given, Schedule, schedule
 from .effects import INVERSE_LINKS, Input, Linear, Random, Shared, is_declared
 from .forcing import InputSlot, with_inputs
 from .initial import JointNormal, by_state, is_function
@@ -43,6 +45,7 @@ class Covariates(NamedTuple):
     design: dict[str, Float[Leaf, "*batch terms"]]  # by formula
     start: Float[Leaf, "*batch d"]  # states observed exactly at t0, and NaN for the others
     levels: Float[Leaf, "*batch inputs"] | None  # at t0
+    doses: tuple[Given, ...] = ()  # of the columns that have parameters
 
 
 class Site(NamedTuple):
@@ -64,6 +67,7 @@ class Unit(eqx.Module):
     sde: SDE
     laws: tuple[Law, ...]
     start: Float[Leaf, " d"]
+    schedule: Schedule | None = None
 
     def _by_law(self, x: Array, levels: Array | None) -> Iterator[tuple[Law, slice, Any]]:
         """Each law, its columns, and the function from the state to the values it is about."""
@@ -186,11 +190,11 @@ def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates)
         walk.tree(law, "~".join(columns))
         for law, columns in zip(model.laws, model.law_columns, strict=True)
     )
-    start = walk.start(sde)
+    doses, start = walk.doses(), walk.start(sde)
     for names in model.correlated:
         if unknown := set(names) - set(walk.standardised):
             raise ValueError(f"`correlate` names {sorted(unknown)}, which are not random effects.")
-    return Unit(sde, laws, start)
+    return Unit(sde, laws, start, doses)
 
 
 class _Walk:
@@ -274,6 +278,16 @@ class _Walk:
         normal = jnp.log(value) if type(law) is dist.LogNormal else value
         self.standardised[name] = (normal - loc) / scale
         return value
+
+    def doses(self) -> Schedule | None:
+        model, given, found = self.model, iter(self.covariates.doses), []
+        for (column, dose), declared in zip(model.doses, model.dose_parameters, strict=True):
+            own = self.now(self.tree(declared, column))
+            if any(jnp.ndim(value) for value in own.values()):
+                raise ValueError(f"Each parameter of the dose {column!r} must be one number.")
+            if own:
+                found.append((next(given), np.equal(model.states, dose.state) * 1.0, own))
+        return schedule(found) if found else None
 
     def start(self, sde: SDE) -> Float[Array, " d"]:
         model, sde = self.model, self.now(sde)

@@ -32,7 +32,17 @@ def _history(dataset: Dataset, unit: int) -> tuple[Dataset, np.ndarray]:
     nodes = np.arange(
         dataset.first[unit], np.flatnonzero(is_measured).max(initial=dataset.first[unit]) + 1
     )
-    names = ("time", "steps", "reported", "values", "known", "forcing", "own_levels")
+    names = (
+        "time",
+        "steps",
+        "reported",
+        "values",
+        "known",
+        "forcing",
+        "levels",
+        "own_levels",
+        "doses",
+    )
     own = dataclasses.replace(
         dataset,
         labels=dataset.labels[[unit]],

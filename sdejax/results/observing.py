@@ -43,6 +43,7 @@ def wanted_rows(model: Model, rows: Rows, size: int) -> Wanted:
     t0, last = np.full(len(rows.labels), np.inf), np.full(len(rows.labels), -np.inf)
     np.minimum.at(t0, rows.units, rows.time if rows.t0 is None else rows.t0)
     np.maximum.at(last, rows.units[size:], rows.time[size:])
+    last[:] = last if len(rows.time) > size else np.inf  # with no fit, an input simply holds
     is_blank = np.zeros((size, len(model.columns)), bool)
 
     def leave_blank(where: np.ndarray, columns: np.ndarray, reason: str) -> None:
@@ -108,12 +109,12 @@ def _observed(
 
         return walk(take, jax.tree.map(lambda part: part[index], own)).sample(key, x, levels)
 
-    def one(draw: tuple) -> Array:
-        seed, values, states = draw
-        keys = jr.split(general_key(key_from(seed)), len(states))
+    def one(seed: Array, values: Any, states: Array) -> Array:
+        # The first two keys of a draw are those of its parameters and its path.
+        keys = jr.split(general_key(jr.split(key_from(seed), 3)[2]), len(states))
         return jax.vmap(at_row, (0, None, 0, 0, 0))(keys, values, states, *rows)
 
-    return jax.lax.map(one, (seeds, values, states))
+    return jax.vmap(one)(seeds, values, states)
 
 
 def observed_rows(
@@ -125,14 +126,14 @@ def observed_rows(
     seed: int,
 ) -> np.ndarray:
     """For draws of the parameters, and of the states at the rows."""
-    levels = dataset.forcing.level
+    levels = dataset.levels
     if levels is not None:
         shared = levels[dataset.nodes_at(wanted.unit, wanted.time)]
         levels = np.where(np.isnan(wanted.levels), shared, wanted.levels)
     arrays = (
         covariates(dataset),
         (wanted.unit, levels),
-        seeds(seed, 1, len(states)),
+        seeds(seed, 0, len(states)),
         dict(values),
         states,
     )

@@ -142,11 +142,12 @@ class _Join:
             raise ValueError(f"Cannot predict {self.place(is_early)}, before the initial state.")
         for column, dose in self.model.doses:
             is_dosed = (self.numbers[column][self.is_new] > 0).any()
-            if is_dosed and isinstance(dose.duration, str) and dose.duration not in design:
-                raise ValueError(
-                    f"The table gives doses in {column!r}, so it needs the column "
-                    f"{dose.duration!r} too. Leave that empty for a bolus."
-                )
+            for name, part in dose.parts.items():
+                if is_dosed and isinstance(part, str) and part not in design:
+                    raise ValueError(
+                        f"The table gives doses in {column!r}, so it needs their {name} in "
+                        f"{part!r} too. Its cells may be empty."
+                    )
 
     def _unmatched(self, column: np.ndarray) -> np.ndarray:
         """The cells that the other table does not have at that time."""
@@ -195,9 +196,8 @@ class _Join:
     def doses(self) -> None:
         for column, dose in self.model.doses:
             amount, is_new = self.numbers[column], self.is_new
-            sizes = [amount]
-            if isinstance(dose.duration, str):
-                sizes.append(amount * self.numbers[dose.duration])
+            parts = [part for part in dose.parts.values() if isinstance(part, str)]
+            sizes = [amount, *(amount * self.numbers[part] for part in parts)]
             differs = np.any(
                 [
                     ~np.isclose(self.total(s * is_new), self.total(s * ~is_new), 1e-9, 0)
@@ -231,10 +231,13 @@ class _Join:
         levels = (
             forcing.level[node] + forcing.slope[node] * (self.time - fitted.time[node])[:, None]
         )
+        levels = np.where(
+            (fitted.time[node] == self.time)[:, None], np.asarray(fitted.levels)[node], levels
+        )
         for index, declared in enumerate(self.model.inputs):
             if declared in self.model.row_inputs:
                 continue
-            column, is_ramp = self.numbers[declared.column], declared.interpolation == "linear"
+            column, is_ramp = self.numbers[declared.column], declared.interpolation != "constant"
             is_given = self.is_new & ~np.isnan(column)
             is_past = self.is_past | is_ramp & (self.time == self.last)
             differs = is_given & is_past & ~np.isclose(column, levels[:, index], 1e-9, 0)

@@ -20,7 +20,7 @@ from ..likelihoods.structure import Structure
 from ..model.model import Model
 from .conditioning import conditioned
 from .layout import label
-from .observing import observed_rows, over_windows, wanted_rows
+from .observing import wanted_rows
 from .plans import Plan, in_model_terms, joined, read_alone
 from .residuals import one_step_ahead
 from .result import Result
@@ -124,13 +124,9 @@ class Predictive(Result):
                         walk_of(model), structure, dataset, units, values, anchors, seed
                     )
                     plan.notes.extend(doubts)
-            nodes = dataset.nodes_at(wanted.unit, wanted.time)
-            needed = np.arange(len(dataset.time)) if model.windows else nodes
-            latent, _, drawn = simulate_rows(
-                model, structure, dataset, needed, draws, seed, values, anchors
+            latent, observed, _ = simulate_rows(
+                model, structure, dataset, wanted, draws, seed, values, anchors
             )
-            latent = over_windows(model, dataset, wanted, latent) if model.windows else latent
-            observed = observed_rows(walk_of(model), dataset, wanted, drawn, latent, seed)
         return tidy(model, shown, latent, observed, numbered=True), plan.notes + wanted.notes
 
     def residuals(self) -> pd.DataFrame:
@@ -210,7 +206,6 @@ def _dataset(
         dataclasses.replace(rows, numbers=numbers),
         np.flatnonzero(np.isin(rows.units, present)),
         fitted=fitted.covariates,
-        keep_all_rows=True,
         stops=stops,
     )
     check_initial(model, dataset)

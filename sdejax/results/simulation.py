@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import os
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,12 +14,13 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from .._numerics.random import general_key, key_from, seeds
+from .._numerics.random import key_from, seeds
 from .._numerics.runtime import as_working, call, map_arrays, vmap, working_precision
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
+from ..data.doses import delivered
 from ..data.grid import Grid, fine_grid
-from ..data.rows import Layout, Rows, read_rows
+from ..data.rows import Layout, read_rows
 from ..data.segments import Blocks, Segments, covariates, segments
 from ..data.tables import load_table
 from ..likelihoods.problem import build_problem
@@ -28,6 +30,7 @@ from ..model.model import Model
 from ..model.unit import Covariates, Site, Unit, resolve
 from ..paths.schemes import EULER
 from .jumps import check_jumped, check_jumps
+from .observing import Wanted, observed_rows, over_windows, wanted_rows
 from .stepping import Stepper, stepper_for
 
 _BATCH_STEPS = 200_000
@@ -40,14 +43,13 @@ def _one_draw(
     own: Covariates,
     blocks: Blocks,
     grids: tuple[Grid, ...],
-    nodes: tuple[Array, Any, Array],
+    nodes: Array,
     key: PRNGKeyArray,
     values: Mapping[str, Array],
     anchors: Float[Array, "nodes d"] | None,
-) -> tuple[Array, Array, dict[str, Array]]:
-    """Draw what `values` lacks, then the states that `anchors` lacks, then observations."""
-    law_key, path_key, noise_key = jr.split(key, 3)
-    noise_key = general_key(noise_key)
+) -> tuple[Array, dict[str, Array]]:
+    """Draw what `values` lacks, and then the states that `anchors` lacks."""
+    law_key, path_key, _ = jr.split(key, 3)
     slots = {slot.name: (index, slot) for index, slot in enumerate(structure.slots)}
 
     def draw_parameters(index: Array, own: Covariates) -> dict[str, Array]:
@@ -75,6 +77,7 @@ def _one_draw(
 
     def lane(key: PRNGKeyArray, segment: Segments, grid: Grid) -> Array:
         unit = unit_at(segment.unit)
+        segment, grid = delivered(unit, (segment, grid))
         if anchors is None:
             return stepper.free(key, unit.sde, unit.start, segment.intervals, grid)
         start = jnp.where(segment.opens, unit.start, anchors[segment.nodes[0] - 1])
@@ -88,15 +91,7 @@ def _one_draw(
     ]
     states = blocks.at_nodes(jax.vmap(lambda index: unit_at(index).start)(indices), rows)
     states = states if anchors is None else jnp.where(jnp.isnan(anchors), states, anchors)
-    unit, levels, node = nodes
-    observed = jax.vmap(lambda key, index, x, level: unit_at(index).sample(key, x, level))(
-        jr.split(noise_key, len(node)), unit, states[node], levels
-    )
-    return (
-        states[node],
-        observed,
-        {n: v if slots[n][1].per_unit else v[0] for n, v in drawn.items()},
-    )
+    return states[nodes], {n: v if slots[n][1].per_unit else v[0] for n, v in drawn.items()}
 
 
 def _all_draws(shared: tuple, batch: int, seeds: Array, values: Any, anchors: Any) -> Any:
@@ -110,36 +105,39 @@ def simulate_rows(
     model: Model,
     structure: Structure,
     dataset: Dataset,
-    nodes: np.ndarray,
+    wanted: Wanted,
     draws: int,
     seed: int,
     values: Mapping[str, np.ndarray],
     anchors: np.ndarray | None = None,
     jumps: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
-    """States and observations at some nodes, and the parameters, with a leading axis of draws."""
+    """States and observations at some rows, and the parameters, with a leading axis of draws."""
     known = np.full(dataset.known.shape, np.nan) if anchors is None else anchors[0]
     problem = build_problem(walk_of(model), dataset, structure)
     if jumps:
         stepper = Stepper(EULER, 0, jumps=True)
     else:
-        stepper, dataset = stepper_for(problem, dataset, ~np.isnan(known).any(1))
+        stepper, dataset = stepper_for(problem, dataset, np.asarray(~np.isnan(known).any(1)))
     blocks = segments(dataclasses.replace(dataset, known=known), skip_known=True)
     grids = tuple(fine_grid(block.intervals, 0) for block in blocks.blocks)
-    levels = None if dataset.forcing.level is None else dataset.forcing.level[nodes]
-    shared = (covariates(dataset), blocks, grids, (dataset.unit[nodes], levels, nodes))
+    nodes = dataset.nodes_at(wanted.unit, wanted.time)
+    nodes = np.arange(len(dataset.time)) if model.windows else nodes
+    shared = (covariates(dataset), blocks, grids, nodes)
     work = sum(grid.dt.size for grid in grids) * (16 if stepper.has_closed_ends else 1) + len(nodes)
     batch = max(
         n for n in range(1, draws + 1) if draws % n == 0 and (n == 1 or n * work <= _BATCH_STEPS)
     )
     arrays = as_working((dict(values), anchors))
-    return call(
+    states, drawn = call(
         _all_draws,
         (model, structure, stepper, *as_working(shared)),
         batch,
         seeds(seed, 0, draws),
         *arrays,
     )
+    states = over_windows(model, dataset, wanted, states) if model.windows else states
+    return states, observed_rows(problem.walk, dataset, wanted, drawn, states, seed), drawn
 
 
 def tidy(
@@ -172,14 +170,6 @@ def as_design(at: Any, layout: Layout, labels: np.ndarray | None) -> pd.DataFram
     return pd.DataFrame(
         {layout.unit: np.repeat(labels, len(times)), layout.time: np.tile(times, len(labels))}
     )
-
-
-def design_dataset(
-    model: Model, rows: Rows, fitted: pd.DataFrame | None = None
-) -> tuple[Dataset, np.ndarray]:
-    """The dataset of a design, and each row's node."""
-    dataset = build_dataset(model, rows, fitted=fitted, keep_all_rows=True)
-    return dataset, dataset.nodes_at(rows.units, rows.time)
 
 
 def simulate(
@@ -228,7 +218,9 @@ def simulate(
     design = as_design(times, layout, np.arange(units) if units else None)
     with working_precision(precision):
         rows = read_rows(model, design, layout, observed=False)
-        dataset, nodes = design_dataset(model, rows)
+        wanted = wanted_rows(model, rows, len(rows.time))
+        dataset = build_dataset(model, rows, stops=wanted.stops)
+        nodes = dataset.nodes_at(rows.units, rows.time)
         check_initial(model, dataset)
         if jumps:
             check_jumps(model, dataset)
@@ -240,7 +232,7 @@ def simulate(
         }
         try:
             states, observed, drawn = simulate_rows(
-                model, structure, dataset, nodes, count, seed, values, jumps=jumps
+                model, structure, dataset, wanted, count, seed, values, jumps=jumps
             )
         except NotImplementedError as error:
             raise ValueError(
@@ -248,13 +240,15 @@ def simulate(
             ) from error
     if jumps:
         check_jumped(model, dataset, nodes, states)
-    if not np.isfinite(observed).all():
-        _, row, column = np.argwhere(~np.isfinite(observed))[0]
+    if len(faults := np.argwhere(~np.isfinite(observed) & ~wanted.is_blank)):
+        _, row, column = faults[0]
         raise ValueError(
             f"At {dataset.place(nodes[row])}, the simulated state {states[_, row]} is one at "
             f"which the law of {model.columns[column]!r} is not defined. Check the parameters and "
             "that law."
         )
+    for note in wanted.notes:
+        warnings.warn(note, stacklevel=2)
     table = tidy(model, rows.table.frame, states, observed, draws is not None)
     table.attrs["parameters"] = {
         name: (value if draws else value[0]).tolist() for name, value in drawn.items()

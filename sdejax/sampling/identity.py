@@ -45,7 +45,14 @@ class Identity:
     def __init__(self, batch: Batch):
         self._batch, dataset, walk = batch, batch.datasets[0], cast(Any, batch.walk)
         designs = [design.matrix for design in dataset.designs.values()]
-        table = [dataset.unit, dataset.time, dataset.values, dataset.forcing, designs]
+        table = [
+            dataset.unit,
+            dataset.time,
+            dataset.values,
+            dataset.forcing,
+            designs,
+            dataset.doses,
+        ]
         self.names: dict[str, Any] = {
             "table": digest(*table, dataset.own_levels if dataset.has_own_levels else None),
             "model": [list(batch.outline.states), [slot.name for slot in batch.structure.slots]],

@@ -1,0 +1,173 @@
+"""Doses, from the table's columns to what acts at each node."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..model.dosing import Piece
+from ..model.forcing import ESTIMATED, Forcing
+from ..model.model import Model
+from ..model.unit import Unit
+from .dataset import Dataset
+from .grid import Grid
+from .rows import Rows
+from .segments import Intervals
+from .windows import snapped
+
+
+class Doses(NamedTuple):
+    """All of a table's, with what is known of their lags, fractions and durations."""
+
+    column: np.ndarray  # among the model's doses
+    row: np.ndarray
+    unit: np.ndarray
+    amount: np.ndarray
+    start: np.ndarray
+    end: np.ndarray
+    duration: np.ndarray
+
+    def of(self, columns: Any) -> "Doses":
+        return Doses(*(part[np.isin(self.column, columns)] for part in self))
+
+
+def read_doses(model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray) -> Doses:
+    time, parts = rows.time[positions], [[np.zeros(0, int)] * 7]
+
+    def known(declared: Any, default: float) -> np.ndarray:
+        if isinstance(declared, str):
+            return np.nan_to_num(rows.numbers[declared][positions], nan=default)
+        return np.full(len(time), default if declared in (None, ESTIMATED) else declared)
+
+    for index, (column, dose) in enumerate(model.doses):
+        amount, fraction = np.nan_to_num(rows.numbers[column][positions]), known(dose.fraction, 1.0)
+        lag, duration = known(dose.lag, 0.0), known(dose.duration, 0.0)
+        if len(wrong := np.flatnonzero(np.min([amount, duration, lag, fraction], axis=0) < 0)):
+            raise ValueError(
+                f"In {rows.place(positions[wrong[0]])}: the dose {column!r} has a negative amount, "
+                "duration, lag or fraction."
+            )
+        row = np.flatnonzero(amount * fraction > 0)
+        # With no node of their own, times that rounding has moved off a row must be put back.
+        within = 1e-14 * bool(model.dose_parameters[index])
+        start, end = (
+            snapped(units[row], own[row], (units, time), within * np.abs(own[row]))
+            for own in (time + lag, time + lag + duration)
+        )
+        labels = [np.full(len(row), index), row, units[row]]
+        parts.append([*labels, (amount * fraction)[row], start, end, duration[row]])
+    return Doses(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _fixed(model: Model) -> list[int]:
+    return [index for index, own in enumerate(model.dose_parameters) if not own]
+
+
+def dose_marks(model: Model, doses: Doses, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each arrival and end at a known time needs a node, so that no step straddles it."""
+    doses = doses.of(_fixed(model))
+    unit, time = np.tile(doses.unit, 2), np.append(doses.start, doses.end)
+    return unit, np.minimum(time, last[unit])
+
+
+def fixed_doses(model: Model, dataset: Dataset, doses: Doses) -> tuple[Any, Any]:
+    """The bolus at each node, and the infusion from there on."""
+    if not model.doses:
+        return None, None
+    doses = doses.of(_fixed(model))
+    bolus, infusion = np.zeros(dataset.known.shape), np.zeros(dataset.known.shape)
+    state = np.array([model.states.index(dose.state) for _, dose in model.doses])[doses.column]
+    last = dataset.time[dataset.last][doses.unit]
+    begins, ends = (
+        dataset.nodes_at(doses.unit, np.minimum(t, last)) for t in (doses.start, doses.end)
+    )
+    is_bolus = doses.duration == 0
+    np.add.at(bolus, (begins, state), doses.amount * (is_bolus & (doses.start <= last)))
+    for i in np.flatnonzero(~is_bolus):
+        infusion[begins[i] : ends[i], state[i]] += doses.amount[i] / doses.duration[i]
+    return bolus, infusion if any(dose.duration for _, dose in model.doses) else None
+
+
+def pieces_needed(model: Model, doses: Doses, unit: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """For the interval after each node: one, and one more for each event that could fall in it."""
+    counts, edges = np.ones(len(time), int), np.searchsorted(unit, np.arange(unit.max() + 2))
+    for index, parameters in enumerate(model.dose_parameters):
+        given = doses.of(index if parameters else ())
+        for own in np.unique(given.unit):
+            nodes, is_own = np.arange(edges[own], edges[own + 1] - 1), given.unit == own
+            begin, end = time[nodes], time[nodes + 1]
+            is_infused = (given.end > given.start) | ("duration" in parameters)
+            for events, moves in (
+                (given.start[is_own], "lag" in parameters),
+                (given.end[is_own & is_infused], "lag" in parameters or "duration" in parameters),
+            ):
+                events = np.sort(events)
+                if not moves:
+                    counts[nodes] += np.searchsorted(events, end) - np.searchsorted(
+                        events, begin, "right"
+                    )
+                    continue
+                # They move together, so no more can fall in it than lie within its length.
+                reach = np.searchsorted(events, events + (end - begin)[:, None] * (1 - 1e-9))
+                reach = np.minimum(reach, np.searchsorted(events, end)[:, None])
+                counts[nodes] += (reach - np.arange(len(events))).max(1, initial=0)
+    return counts
+
+
+def cut_up(
+    unit: np.ndarray, time: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Piece]:
+    """The nodes with those that cut their intervals into equal pieces."""
+    owner = np.repeat(np.arange(len(time)), counts)
+    index = np.arange(len(owner)) - (np.cumsum(counts) - counts)[owner]
+    end = np.where(np.diff(unit, append=-1) == 0, np.roll(time, -1), time)
+    piece = Piece(time[owner], end[owner], index, counts[owner], np.ones(len(owner), bool))
+    return unit[owner], piece.begin + (piece.end - piece.begin) * index / piece.parts, piece
+
+
+def estimated_doses(
+    model: Model, dataset: Dataset, doses: Doses, row_nodes: np.ndarray
+) -> np.ndarray:
+    """The amount, start and end of each column's dose at each node, if it has a parameter."""
+    columns = [index for index, own in enumerate(model.dose_parameters) if own]
+    table = np.zeros((len(dataset.time), len(columns), 3))
+    for position, index in enumerate(columns):
+        own = doses.of(index)
+        nodes, times = row_nodes[own.row], np.stack([own.start, own.end], axis=1)
+        np.add.at(table[:, position, 0], nodes, own.amount)
+        table[nodes, position, 1:] = times
+        if len(clashes := nodes[(table[nodes, position, 1:] != times).any(1)]):
+            raise ValueError(
+                f"At {dataset.place(clashes[0])}, two doses in {model.doses[index][0]!r} differ in "
+                "lag or duration. Give them two columns, and `sj.Shared` parameters."
+            )
+    return table
+
+
+def delivered(unit: Unit, tree: Any) -> Any:
+    """`tree`, in which one segment's intervals and grids have this unit's doses at their times."""
+    if (schedule := unit.schedule) is None:
+        return tree
+
+    def moved(forcing: Any, time: Any, length: Any) -> tuple[Any, Any, Forcing]:
+        time, length, bolus, rate = jax.vmap(schedule.moved)(forcing.piece, time, length)
+        infusion = None if forcing.infusion is None else forcing.infusion + rate
+        return (
+            time,
+            length,
+            dataclasses.replace(
+                forcing, bolus=forcing.bolus + bolus, infusion=infusion, piece=None
+            ),
+        )
+
+    def one(node: Any) -> Any:
+        if isinstance(node, Intervals):
+            time, duration, forcing = moved(node.forcing, node.time, node.duration)
+            return node._replace(time=time, duration=duration, forcing=forcing)
+        if isinstance(node, Grid):
+            time, dt, forcing = moved(node.forcing, node.time, node.dt)
+            return dataclasses.replace(node, time=time, dt=dt, forcing=forcing)
+        return node
+
+    return jax.tree.map(one, tree, is_leaf=lambda node: isinstance(node, Intervals | Grid))

@@ -1,0 +1,89 @@
+"""Doses whose lag, fraction or duration is a parameter.
+
+An interval of the table is cut into as many pieces as such doses could need. A unit's parameters
+then move the cuts to the times at which its doses arrive and its infusions end, so no step ever
+straddles one, and the likelihood is as exact as for doses at known times.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, Scalar
+
+from .._numerics.leaves import Leaf
+
+
+class Given(NamedTuple):
+    """One column's doses to a unit, as the table has them. Padding has no amount."""
+
+    amount: Float[Leaf, "*batch doses"]
+    start: Float[Leaf, "*batch doses"]
+    end: Float[Leaf, "*batch doses"]  # the start, for a bolus or if the duration is a parameter
+
+
+class Piece(NamedTuple):
+    """Which of the equal parts of an interval follows a node."""
+
+    begin: Float[Leaf, "*batch"]
+    end: Float[Leaf, "*batch"]
+    index: Int[Leaf, "*batch"]  # pyright: ignore[reportIncompatibleMethodOverride]
+    parts: Int[Leaf, "*batch"]
+    opens: Bool[Leaf, "*batch"]  # False at every step of the piece but its first
+
+
+class Schedule(NamedTuple):
+    """A unit's events in order, with running totals that begin before the first."""
+
+    time: Float[Array, " events"]
+    dosed: Float[Array, "events+1 d"]
+    rate: Float[Array, "events+1 d"]
+
+    def moved(self, piece: Piece, t: Scalar, dt: Scalar) -> tuple[Scalar, Scalar, Array, Array]:
+        """For a step of a piece: its true time and length, its bolus, and its infusion."""
+        first, last = ((self.time < edge).sum() for edge in (piece.begin, piece.end))
+
+        def passed(index: Array) -> Array:
+            # Spare pieces come first and are empty, so that the last can meet an exact observation.
+            return jnp.maximum(last - (piece.parts - 1 - index), first)
+
+        def cut(index: Array) -> Scalar:
+            is_event = (index > 0) & (passed(index) > first)
+            time = jnp.where(is_event, self.time[jnp.maximum(passed(index) - 1, 0)], piece.begin)
+            return jnp.where(index < piece.parts, time, piece.end)
+
+        before, now = (
+            jnp.where(piece.index > 0, passed(piece.index - 1), first),
+            passed(piece.index),
+        )
+        length = (piece.end - piece.begin) / piece.parts
+        stretch = (cut(piece.index + 1) - cut(piece.index)) / jnp.where(length > 0, length, 1.0)
+        t = cut(piece.index) + (t - piece.begin - piece.index * length) * stretch
+        bolus = (self.dosed[now] - self.dosed[before]) * piece.opens
+        return t, dt * stretch, bolus, jnp.maximum(self.rate[now], 0.0)
+
+
+def schedule(doses: list[tuple[Given, Leaf, Mapping[str, Any]]]) -> Schedule:
+    """From each column's doses, the state that they go to as a row, and its parameters."""
+    times, boluses, rates = [], [], []
+    for given, state, own in doses:
+        lag, fraction = own.get("lag", 0.0), own.get("fraction", 1.0)
+        duration = given.end - given.start + own.get("duration", 0.0)
+        is_valid = (lag >= 0) & (fraction >= 0) & (own.get("duration", 0.0) >= 0)
+        amount = given.amount * fraction + jnp.where(is_valid, 0.0, jnp.nan)
+        is_infused = duration > 0
+        rate = jnp.where(is_infused, amount / jnp.where(is_infused, duration, 1.0), 0.0)
+        end = given.end + own.get("duration", 0.0) + lag
+        times += [
+            jnp.where(given.amount > 0, given.start + lag, jnp.inf),
+            jnp.where((given.amount > 0) & is_infused, end, jnp.inf),
+        ]
+        boluses += [jnp.outer(amount * ~is_infused, state), jnp.zeros((len(amount), len(state)))]
+        rates += [jnp.outer(rate, state), -jnp.outer(rate, state)]
+    time = jnp.concatenate(times)
+    order = jnp.argsort(time)
+    dosed, rate = (
+        jnp.pad(jnp.cumsum(jnp.concatenate(part)[order], axis=0), ((1, 0), (0, 0)))
+        for part in (boluses, rates)
+    )
+    return Schedule(time[order], dosed, rate)
