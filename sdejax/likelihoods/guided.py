@@ -217,7 +217,8 @@ def guided_likelihood(
         interpolate(places(dataset, block.nodes, grid.dt), nodes, filled)
         for block, grid in zip(blocks.blocks, grids, strict=True)
     )
-    return GuidedLikelihood(problem, *as_working((blocks, grids, guesses)), scheme, at_bounds)
+    blocks, grids, guesses = as_working((blocks, grids, guesses))
+    return GuidedLikelihood(problem, blocks, grids, guesses, scheme, at_bounds)
 
 
 def data_as_states(problem: Problem, dataset: Dataset) -> np.ndarray:

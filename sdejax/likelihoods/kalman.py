@@ -37,6 +37,7 @@ class KalmanLikelihood(LNALikelihood):
             slope = jax.jacfwd(lambda x: sde.drift(t, x))(origin)
             return linear_transition(slope, sde.covariance(t, origin), duration)
 
+        table: Any = None
         if self.gaps is None:
             parts = vmap(unrolled(transition))(
                 intervals.forcing, intervals.time, intervals.duration

@@ -76,7 +76,7 @@ class Lane(NamedTuple):
         region, ends = self.scheme.region, self.grid.at_ends(path)
         if not region.bounds and not region.logged:
             return ends
-        return vmap(unrolled(lambda y: region.state(self.unit.sde, y)))(ends)
+        return vmap(unrolled(lambda y: region.reported(self.unit.sde, y)))(ends)
 
     def evidence(self) -> Evidence:
         region, ends = self.scheme.region, self.grid.at_ends(self.steps.after)

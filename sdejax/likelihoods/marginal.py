@@ -15,7 +15,7 @@ from ..bridges.loop import log_mean_exp
 from ..paths.lamperti import brownian_bridge
 from .bridged import Nodes
 from .guided import GuidedLikelihood, Reference
-from .lamperti import lamperti_transitions
+from .lamperti import bending_gains, lamperti_transitions
 from .problem import Point, Problem, finite_or_zero_density
 from .whitening import EffectsGuide
 
@@ -93,12 +93,13 @@ class LampertiPaths(eqx.Module):
     ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
         rows = self.nodes.timeline
         states = self.nodes.full_states(point, jnp.nan_to_num(rows.known))
+        bent = bending_gains(self.nodes, point, states, self.substeps) > 0.5
 
         def weights(noise: Array) -> Array:
             bridges = jax.vmap(brownian_bridge, (1, 0, 0))(
                 noise, rows.duration, jnp.maximum(rows.steps, 1)
             )
-            return lamperti_transitions(self.nodes, point, states, bridges)
+            return lamperti_transitions(self.nodes, point, states, bridges, bent)
 
         terms = jax.vmap(log_mean_exp, 1)(
             jax.lax.map(weights, normal(key, (count, self.substeps, len(states))))

@@ -224,7 +224,10 @@ class MeshLikelihood(eqx.Module):
     work: int = eqx.field(static=True)  # in steps of a guided path that cost as much
 
     has_reference: ClassVar[bool] = False
-    has_hidden_states: ClassVar[bool] = False
+
+    @property
+    def has_hidden_states(self) -> bool:
+        return False
 
     def _per_lane(self, function: Any, point: Point, *arrays: Any) -> list[Any]:
         """`function(filtered, intervals, *rows)`, where `filtered(level)` filters on one mesh."""

@@ -75,8 +75,9 @@ def charts(
     batch: Batch, region: Region, point: Point, found: Survey, visited: np.ndarray, margin: float
 ) -> list[Chart]:
     """`visited` has each series' least and greatest state. `margin` scales the room past them."""
-    bounds = tuple(float(limit[0]) for limit in region.limits(1))
-    tables = as_working(np.stack([_abscissae(*pair, bounds) for pair in visited]))
+    lower, upper = region.limits(1)
+    bounds = (float(lower[0]), float(upper[0]))
+    tables = as_working(np.stack([_abscissae(low, high, bounds) for low, high in visited]))
     at = call(_tabulate, region, batch.stack(lambda problem, _: problem), as_working(point), tables)
     return [
         _chart(
@@ -84,7 +85,7 @@ def charts(
             tables[i].astype(float),
             Coefficients(*(np.squeeze(part[i]).astype(float) for part in at)),
             Survey(*(np.reshape(part[i], -1) for part in found)),
-            np.clip(visited[i], *bounds),
+            np.clip(visited[i], bounds[0], bounds[1]),
             bounds,
             margin,
         )

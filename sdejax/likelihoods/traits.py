@@ -17,9 +17,12 @@ from ..model.observations import CorrelatedNormal, Exact, Normal
 from ..model.sde import SDE, is_defined
 from ..model.unit import Covariates, Site, Unit
 from ..paths.region import Region, declared_bounds
+from ..paths.schemes import Euler, Linearised, Scheme, Taylor
+from ..paths.schemes import Exact as ExactStep
 from . import priors
 from .problem import Problem
 
+_FEW_STATES = 4  # for which a Jacobian is cheap to compile
 _PROBES = 128
 _MAGNITUDES = 10.0 ** np.arange(-12, 9.5, 0.5)
 _LADDER = np.concatenate([-_MAGNITUDES[::-1], [0], _MAGNITUDES])
@@ -134,6 +137,7 @@ def _varied(base: np.ndarray, state: int, values: np.ndarray) -> np.ndarray:
 def _edge(probe: Probe, shift: float, base: np.ndarray, state: int, sign: int) -> float:
     """How far one state can go from `base`, in one direction, with the coefficients defined."""
     ladder = np.append(base[state], _LADDER[sign * _LADDER > sign * base[state]][::sign])
+    inside = base[state]
     for attempt in range(9):
         drift, variance, defined = probe(shift, _varied(base, state, ladder))
         outside = ~defined & ~np.append(defined[1:], False)  # one bad point is only a pole
@@ -225,4 +229,16 @@ def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> 
         and not (with_logarithms and state in logged)
         and np.isfinite([low, high]).any()
     )
-    return Region(kept, tuple(logged) * with_logarithms, moving * is_natural, tuple(logged))
+    conserved = problem.structure.conserved or ()
+    return Region(
+        kept, tuple(logged) * with_logarithms, moving * is_natural, tuple(logged), conserved
+    )
+
+
+def scheme_for(traits: Traits, region: Region, dataset: Dataset) -> Scheme:
+    """The step of a guided path."""
+    if not dataset.layout.is_automatic:
+        return Euler(region)
+    if traits.is_linear:
+        return ExactStep()
+    return Linearised(region) if dataset.known.shape[1] <= _FEW_STATES else Taylor(region)

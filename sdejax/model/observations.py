@@ -86,7 +86,10 @@ class Law(eqx.Module):
 
         The exact methods use it only to guide their proposals.
         """
-        return _as_gaussian(lambda v: self.log_density(y, v), value)
+        # A value that cannot give `y`, as zero under proportional error, says nothing of its shape.
+        near = jnp.where(jnp.isfinite(self.log_density(y, value)), value, y)
+        residual, variance = _as_gaussian(lambda v: self.log_density(y, v), near)
+        return residual + near - value, variance
 
     def allows(self, y: np.ndarray) -> np.ndarray:
         """Which values could arise at all. The others are refused as the table is read."""

@@ -157,13 +157,13 @@ def adaptive_interval(
         return jnp.where(is_taken, later, elapsed), wanted, jnp.where(is_taken, moved, y)
 
     def advance(carry: tuple) -> tuple:
-        count, *rest = carry
+        count, elapsed, wanted, y = carry
         keys, extra = jr.split(jr.fold_in(key, count)), bool(scheme.region.bounds)
         normals = jr.normal(keys[0], (2 * noises + _TRIES * extra,), jnp.float32).astype(
             start.dtype
         )
         uniforms = jr.uniform(keys[1], (_TRIES + 2,), start.dtype, 1e-30)
-        return count + 1, *unrolled(attempt)(*rest, normals, uniforms)
+        return count + 1, *unrolled(attempt)(elapsed, wanted, y, normals, uniforms)
 
     first = (0, 0 * duration, duration / least_steps, start)
     return jax.lax.while_loop(lambda carry: carry[1] < duration, advance, first)[3]

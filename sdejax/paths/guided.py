@@ -97,7 +97,7 @@ def _linearised(
     if not isinstance(feedback, float):
         slope = feedback * slope + (1 - feedback) * jnp.eye(len(slope))
     return (
-        slope if step.forcing.keep is None else slope * step.forcing.keep,
+        slope if step.forcing.keep is None else jnp.multiply(slope, step.forcing.keep),
         mean - step.after,
         root,
     )

@@ -44,6 +44,7 @@ class Region:
     logged: tuple[int, ...] = ()
     moving: tuple[int, ...] = ()  # states whose declared bounds are parameters
     proportional: tuple[int, ...] = ()  # states whose noise keeps them from ever reaching zero
+    conserved: tuple[tuple[float, ...], ...] = ()
 
     def limits(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
         """The bounds that are the same whatever the parameters."""
@@ -100,8 +101,17 @@ class Region:
         return self._on_logged(jnp.exp, y)
 
     def state(self, sde: SDE, y: Float[Array, " d"]) -> Float[Array, " d"]:
-        """What is reported, and observed."""
         return self.unlogged(self.clip(sde, y))
+
+    def reported(self, sde: SDE, y: Float[Array, " d"]) -> Float[Array, " d"]:
+        """`state`, where what clipping adds to a conserved total is taken from it in proportion."""
+        x = self.state(sde, y)
+        if not self.conserved or not self.bounds:
+            return x
+        rows: Any = np.array(self.conserved)
+        weighted = rows * jnp.abs(x)
+        metric = weighted @ rows.T + jnp.finfo(x.dtype).tiny ** 0.25 * np.eye(len(rows))
+        return x - linalg.solve_positive(metric, rows @ (x - self.unlogged(y))) @ weighted
 
     def stretch(self, y: Float[Array, " d"]) -> Float[Array, " d"]:
         """The derivative of each state in its coordinate."""

@@ -11,13 +11,12 @@ from ..likelihoods.batch import Batch
 from ..likelihoods.guided import GuidedLikelihood, Padding, data_as_states
 from ..likelihoods.problem import Walk, build_problem
 from ..likelihoods.structure import Structure
-from ..likelihoods.traits import region_of, traits_of
-from ..paths.schemes import Euler, Exact, Linearised, Scheme, Taylor
+from ..likelihoods.traits import region_of, scheme_for, traits_of
+from ..paths.schemes import Exact, Scheme
 from .unit_posterior import WIDTH, Draws, Modes, Values, find_modes, modes_by_draw, sample, take
 
 _GRID_TOLERANCE = 0.1  # in posterior s.d.
 _REFINEMENTS = 3
-_FEW_STATES = 4
 
 
 class Conditioned(NamedTuple):
@@ -57,12 +56,7 @@ def _history(dataset: Dataset, unit: int) -> tuple[Dataset, np.ndarray]:
 def _scheme(walk: Walk, structure: Structure, dataset: Dataset) -> Scheme:
     problem = build_problem(walk, dataset, structure)
     traits = traits_of(problem)
-    region = region_of(problem, traits, [dataset])
-    if not dataset.layout.is_automatic:
-        return Euler(region)
-    if traits.is_linear:
-        return Exact()
-    return (Linearised if len(structure.outline.states) <= _FEW_STATES else Taylor)(region)
+    return scheme_for(traits, region_of(problem, traits, [dataset]), dataset)
 
 
 def _first_steps(history: Dataset) -> np.ndarray:

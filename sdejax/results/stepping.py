@@ -35,7 +35,7 @@ class Stepper:
     jumps: bool = False  # in place of the diffusion
 
     def _states(self, sde: SDE, ends: Array) -> Float[Array, "rows d"]:
-        return jax.vmap(lambda y: self.scheme.region.state(sde, y))(ends)
+        return jax.vmap(lambda y: self.scheme.region.reported(sde, y))(ends)
 
     def free(
         self,
@@ -79,8 +79,10 @@ class Stepper:
         """`end` is NaN for a forecast."""
         if not self.has_closed_ends:
             return self.free(key, sde, start, intervals, grid)
-        ends = map(self.scheme.region.coordinates, (start, end))
-        path = conditioned_path(key, self.scheme, sde, *ends, grid.time, grid.dt, grid.forcing)
+        first, last = map(self.scheme.region.coordinates, (start, end))
+        path = conditioned_path(
+            key, self.scheme, sde, first, last, grid.time, grid.dt, grid.forcing
+        )
         states, is_open = self._states(sde, grid.at_ends(path)), jnp.isnan(end).any()
         if not (self.least_steps and self.has_open_ends):
             return states

@@ -16,7 +16,7 @@ from ..likelihoods.batch import Batch
 from ..likelihoods.kalman import kalman_likelihood
 from ..likelihoods.mesh import MeshLikelihood
 from ..likelihoods.survey import Survey, near_bounds, survey
-from ..likelihoods.traits import Traits, region_of, traits_of
+from ..likelihoods.traits import Traits, region_of, scheme_for, traits_of
 from ..paths.region import Region
 from ..paths.schemes import SCHEMES, Euler, Exact, Linearised, Taylor
 from ..sampling import driver
@@ -31,7 +31,6 @@ MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
 _PAPERS_STEPS = 10
 _CHEAP_MESH, _DEAR_MESH = 30_000, 300_000  # in steps of path; a bound makes the second worth it
 _POOR_GUIDE = 2.0  # an s.d. of log weights
-_FEW_STATES = 4  # for which a Jacobian is cheap to compile
 GRIDLESS = ("kalman", "lna", "lnaa", "lnam", "rrtr")
 _UNCHECKED = ("gibbs",)
 
@@ -123,13 +122,10 @@ def _outlined(method: Method | None, batch: Batch) -> Plan:
     if method.name not in ("hmc", "mesh", "kalman"):
         steps = _PAPERS_STEPS * (fineness.get() if method.name in _UNCHECKED else 1)
         batch = batch.with_steps([steps] * len(batch)) if batch.is_automatic else batch
-    elif not batch.is_automatic:
-        batch = dataclasses.replace(batch, scheme=Euler(region))
-    elif traits.is_linear:
-        batch = dataclasses.replace(batch, scheme=Exact())
     else:
-        kind = Linearised if len(batch.outline.states) <= _FEW_STATES else Taylor
-        batch = dataclasses.replace(batch.with_steps(_first_steps(batch)), scheme=kind(region))
+        batch = dataclasses.replace(batch, scheme=scheme_for(traits, region, batch.datasets[0]))
+        if batch.is_automatic and not traits.is_linear:
+            batch = batch.with_steps(_first_steps(batch))
     return Plan(method, batch, traits, region, is_chosen=is_chosen)
 
 
@@ -278,7 +274,7 @@ def _on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
             "small beside the state's range, or the state meets a bound that moves with the "
             "parameters. Use 'hmc'."
         )
-    is_needed = is_asked or near_bounds(plan.batch, plan.region, pilot.survey).any()
+    is_needed = is_asked or bool(near_bounds(plan.batch, plan.region, pilot.survey).any())
     if likelihood is None or not (is_asked or _is_worth(plan, likelihood, is_needed)):
         _compile_ahead(plan.method, plan.batch, plan.mode.search.approximation, chains)
         return None

@@ -43,7 +43,13 @@ class Run:
 
     def collected(self, draws: int | None = None) -> dict[str, dict[str, np.ndarray]]:
         """`values`, `states` and `statistics` by name, with axes (series, chains, draws, ...)."""
-        return jax.tree.map(lambda part: part[:, :, :draws], joined(list(self.chunks)))
+        # Draws from an older checkpoint may lack a statistic that the sampler now reports.
+        names = self.chunks[0]["statistics"]
+        chunks = [
+            {**chunk, "statistics": {name: chunk["statistics"][name] for name in names}}
+            for chunk in self.chunks
+        ]
+        return jax.tree.map(lambda part: part[:, :, :draws], joined(chunks))
 
     def findings(self, kept: dict[str, dict[str, np.ndarray]], series: int = 0) -> Findings:
         """What there is to check in one series, given the `collected` draws."""
