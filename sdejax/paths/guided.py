@@ -95,7 +95,7 @@ def _linearised(
     mean, root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)
     slope = scheme.slope(sde, step.forcing, step.time, step.before, step.after, step.dt)
     if not isinstance(feedback, float):
-        slope = feedback * slope + (1 - feedback) * jnp.eye(len(slope))
+        slope = jnp.asarray(feedback * slope + (1 - feedback) * jnp.eye(len(slope)))
     return (
         slope if step.forcing.keep is None else jnp.multiply(slope, step.forcing.keep),
         mean - step.after,
