@@ -25,6 +25,7 @@ ROUND = 16
 """The draws of one compiled call, and so the fewest from which an error is judged."""
 
 _TRUSTS = (1.0, 0.5, 0.2, 0.0)
+_NOISY = 1.5  # a variance of one run's log likelihood
 _MOST_PARTICLES = 2**15
 _GUIDE_COST = 16  # in particles
 
@@ -179,12 +180,19 @@ def _with_best_filter(
     by_unit = np.maximum([pilot.log_ratio for pilot in pilots], -1e12)
     logs = np.maximum([pilot.log_weight for pilot in pilots], by_unit[:, None] - 20).sum(2)
     best = np.argmax(logs.mean(1) - 2 * logs.std(1) / math.sqrt(count))
+    if pilots[best].log_weight.var(0).max() > _NOISY:
+        # The guide is poor, and one that errs alike at every row is low by more than its noise
+        # shows. So trust it no more than plainly pays.
+        margin = 4 * np.sqrt((logs.var(1) + logs[best].var()) / count)
+        best = np.flatnonzero(logs.mean(1) + margin >= logs[best].mean())[-1]
     variances = np.maximum([pilot.variance.sum() for pilot in pilots], logs.var(1) / count)
     excess = by_unit.sum(1) - by_unit[best].sum() - 4 * np.sqrt(variances + variances[best])
     best = np.nanargmax(excess) if (excess > 0).any() else best
     integrand, weights = choices[best], pilots[best]
     variance = np.nan_to_num(weights.log_weight.var(0), nan=100).max()
-    while variance > 1.5 and (particles := 8 * integrand.likelihood.particles) <= _MOST_PARTICLES:
+    while (
+        variance > _NOISY and (particles := 8 * integrand.likelihood.particles) <= _MOST_PARTICLES
+    ):
         if ROUND * (more := integrand.with_filter(particles=particles)).cost > 4 * effort.budget:
             break
         integrand, variance = more, variance / 5  # a large variance falls more slowly than 1 / n
