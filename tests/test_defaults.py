@@ -138,7 +138,7 @@ def test_the_hard_cases(name):
 @slow
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(name, marks=[chosen] * (name == "smooth and exact")) for name in disguised.CASES],
+    disguised.CASES,
 )
 def test_a_change_of_variables_leaves_the_posterior_as_it_is(name):
     fit, right = (sj.fit(*own, progress=False) for own in disguised.pair(name))
