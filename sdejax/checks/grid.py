@@ -11,6 +11,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -27,7 +28,8 @@ Errors = dict[str, np.ndarray]
 _BUDGET = 1e8  # steps of path, over all evaluations
 _ROUND = 16  # draws between looks at the Monte Carlo error
 _PRECISE = 0.02
-_WILD = 3.0  # a spread of the guided paths' scores at which they are unlike the posterior's
+# A variance of the coupled paths' log ratio, past which its slope outweighs the bias.
+_UNCOUPLED = 0.7
 
 
 class Side(NamedTuple):
@@ -35,6 +37,7 @@ class Side(NamedTuple):
 
     likelihood: Any
     reference: Reference | None = None  # None if it has no path
+    is_linearised: bool = False  # about the reference, in place of following a path
 
 
 class Comparison(NamedTuple):
@@ -97,7 +100,12 @@ def halved_steps(likelihood: GuidedLikelihood, reference: Reference) -> Comparis
 
 def _terms(side: Side, points: Point, innovations: Array) -> tuple[Array, dict[str, Array]]:
     def one(side: Side, point: Point, innovations: Array) -> tuple[Array, dict[str, Array]]:
-        likelihood, reference = side
+        likelihood, reference, is_linearised = side
+        if is_linearised:  # which must not have an error of lower order than the scheme's
+            scheme = dataclasses.replace(likelihood.scheme, is_centred=likelihood.scheme.order > 1)
+            likelihood = dataclasses.replace(likelihood, scheme=scheme)
+            terms = likelihood.approximate(point, reference, jnp.asarray(False), 1.0)[0]
+            return terms, likelihood.problem.values(point)
         if reference is None:
             return likelihood.log_likelihood(point), likelihood.problem.values(point)
         weigh = likelihood.averaged if innovations.ndim == 2 else likelihood.log_weights
@@ -125,7 +133,10 @@ def _width(side: Side, series: int) -> int:
 
 
 def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> Any:
-    """Of the units' log likelihoods and of the parameters, with axes (series, draw, axis, ...)."""
+    """Of the units' log likelihoods and of the parameters, with axes (series, draw, axis, ...).
+
+    Also gives those log likelihoods, by series, draw and unit.
+    """
     (series, draws), count, step = (
         innovations.shape[:2],
         axes.common.shape[1],
@@ -147,7 +158,8 @@ def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> 
             2 * step
         )
 
-    return jax.tree.map(slope, *found)
+    terms = np.concatenate([own[0] for own in found], axis=1, dtype=float)[:, : len(draw)]
+    return *jax.tree.map(slope, *found), terms.reshape(series, draws, 2 * count, -1).mean(2)
 
 
 def _deviations(values: np.ndarray) -> np.ndarray:
@@ -185,22 +197,33 @@ def _biases(
     return errors, noise
 
 
+def _linearised_errors(comparison: Comparison, mode: Mode) -> Errors:
+    points, none = Point(*(part[:, None] for part in mode.point)), np.zeros((len(mode.root), 1, 0))
+    (coarse, slopes, _), (fine, _, _) = (
+        _slopes(side._replace(is_linearised=True), _axes(mode), points, none)
+        for side in comparison[:2]
+    )
+    return _biases(comparison, fine - coarse, slopes)[0]
+
+
 def grid_errors(
     comparison: Comparison,
     mode: Mode,
     draws: Callable[[int], tuple[Point, np.ndarray]] | None,
     rng: np.random.Generator,
+    at_bound: bool = False,
 ) -> Errors:
     """`draws(n)` gives up to n points and innovations, with leading axes (series, draws).
 
-    Without it they come from the mode and the guide, and the errors are NaN if that is too poor.
+    Without it they come from the mode and the guide. `at_bound` says that paths reach a bound.
     """
     axes, likelihood = _axes(mode), comparison.fine.likelihood
     if not axes.common.shape[1]:
         return {}
     # A path that is sent to a bound has a weight too wild to average.
     paths = 1 if draws and getattr(likelihood, "at_bounds", ()) else comparison.paths
-    is_guessed = draws is None and paths == 1 and comparison.couple is not None
+    # The linearised model knows nothing of a bound.
+    may_linearise = comparison.couple and paths == 1 and not (at_bound or likelihood.at_bounds)
     if draws is None or paths > 1:
         draws = _normal_draws(mode, comparison.innovations, rng)
     affordable = (
@@ -213,12 +236,12 @@ def grid_errors(
             pair = comparison.couple(innovations, rng) if comparison.couple else [innovations] * 2
             if paths > 1:
                 pair = [own.reshape(len(own), -1, paths, own.shape[-1]) for own in pair]
-            (coarse, slopes), (fine, _) = (
+            (coarse, slopes, before), (fine, _, after) = (
                 _slopes(side, axes, points, own)
                 for side, own in zip(comparison[:2], pair, strict=True)
             )
-            if is_guessed and not np.median(np.nan_to_num(np.std(coarse, axis=1), nan=0)) < _WILD:
-                return {name: np.full(len(coarse), np.nan) for name in slopes}
+            if may_linearise and not np.median(np.var(after - before, axis=1).sum(-1)) < _UNCOUPLED:
+                return _linearised_errors(comparison, mode)
             found.append(fine - coarse)
             scores = np.concatenate(found, axis=1)
             errors, noise = _biases(comparison, scores, slopes)

@@ -93,6 +93,9 @@ def _linearised(
 ) -> tuple[Array, Array, Array]:
     """The next deviation is `slope @ deviation + offset + root @ noise`."""
     mean, root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)
+    if scheme.is_centred:
+        shifted = step.before + (step.after - mean) / 2
+        root = scheme.step(sde, step.forcing, step.time, shifted, step.dt)[1]
     slope = scheme.slope(sde, step.forcing, step.time, step.before, step.after, step.dt)
     if not isinstance(feedback, float):
         slope = jnp.asarray(feedback * slope + (1 - feedback) * jnp.eye(len(slope)))

@@ -26,6 +26,8 @@ class Scheme(eqx.Module):
     """States are in the coordinates of its `region`."""
 
     region: Region = eqx.field(static=True, default=Region())
+    # Whether a linearisation takes the noise at the middle of the reference's own step.
+    is_centred: bool = eqx.field(static=True, default=False)
 
     name: ClassVar[str]
     order: ClassVar[float]  # of the bias, in the step

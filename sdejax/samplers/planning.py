@@ -325,7 +325,7 @@ def comparison(plan: Plan) -> Comparison | None:
     return grid.halved_steps(likelihood, mode.reference)
 
 
-def errors_at_mode(plan: Plan, draws: Any = None) -> Errors:
+def errors_at_mode(plan: Plan, draws: Any = None, at_bound: bool = False) -> Errors:
     """`draws` are as for `grid.grid_errors`; by default they come from the mode alone."""
     if (pair := comparison(plan)) is None or plan.mode is None:
         is_exact = plan.method.name in GRIDLESS or isinstance(plan.batch.scheme, Exact)
@@ -334,7 +334,7 @@ def errors_at_mode(plan: Plan, draws: Any = None) -> Errors:
             plan.batch.structure.names, np.full(len(plan.batch), 0.0 if is_exact else np.nan)
         )
     announce("checking the grid")
-    return grid.grid_errors(pair, plan.mode, draws, plan.batch.generator(5))
+    return grid.grid_errors(pair, plan.mode, draws, plan.batch.generator(5), at_bound)
 
 
 def can_refine(plan: Plan) -> bool:

@@ -40,7 +40,7 @@ def warmed_up(
         timings = dict(run.timings)
         with timed(timings, "warmup"):
             plan = _adapted(plan, run)
-            errors = planning.errors_at_mode(plan, _chain_draws(run))
+            errors = planning.errors_at_mode(plan, _chain_draws(run), _is_at_bound(plan, run))
             # Draws that a checkpoint holds are of this grid.
             finer = None if run.chunks else planning.refined(plan, errors)
             touches = [] if finer else _touches(plan, run)
@@ -83,6 +83,15 @@ def _chain_draws(run: Run) -> Callable[[int], tuple[Point, np.ndarray]] | None:
         return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *found)
 
     return draws
+
+
+def _is_at_bound(plan: Plan, run: Run) -> bool:
+    """Whether the guided paths of the chains lie on a bound at over one node in a hundred."""
+    if plan.method.name != "hmc" or not plan.region.bounds:
+        return False
+    states, is_later = run.chains.states.aux[1], np.stack([d.steps > 0 for d in run.batch.datasets])
+    lower, upper = plan.region.limits(states.shape[-1])
+    return bool((((states <= lower) | (states >= upper)).any(-1) & is_later[:, None]).mean() > 0.01)
 
 
 def _touches(plan: Plan, run: Run) -> list[str | None]:
