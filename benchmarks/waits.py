@@ -67,7 +67,12 @@ def _answer(name):
         found = sj.estimate(cases.neuron_model(), cases.outside("neuronal_thinned.csv"), **options)
     else:
         found = sj.fit(*FITS[name](), progress=False)
+    pairs = list(hard.references(name, found)) if name in hard.MODELS else []
     return {
+        "mean off, s.d.": max(
+            (abs(d.mean() - m) / d.std() for _, d, m, _ in pairs), default=np.nan
+        ),
+        "s.d. off": max((abs(d.std() / sd - 1) for _, d, _, sd in pairs), default=np.nan),
         "method": found.method,
         "grid error": found.grid_error.max(),
         "ESS": np.nan if name == "neurons" else least_ess(found, states=False),

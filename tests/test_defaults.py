@@ -122,7 +122,7 @@ def test_estimates_are_consistent_when_the_noise_depends_on_the_state(options):
 
 @slow
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[chosen] * (name == "double_well")) for name in hard.MODELS]
+    "name", [pytest.param(name, marks=[chosen] * (name == "track")) for name in hard.MODELS]
 )
 def test_the_hard_cases(name):
     fit = sj.fit(*hard.case(name), progress=False)

@@ -148,7 +148,7 @@ def _chart(
     x[[0, -1]] = np.where(closed, bounds, x[[0, -1]])
     brief = data.duration[is_exact].min() if is_exact.any() else np.median(gaps) if len(gaps) else 1
     limits = [(y[-1] - y[0]) / _LEAST_CELLS, brief**0.5 / 3]
-    limits += [np.quantile(widths, 0.2) / 1.4] if len(widths) else []
+    limits += [np.quantile(widths, 0.2) / 1.8] if len(widths) else []
     limits += [0.4 / max(np.quantile(pulls, 0.9), 1e-30)] if len(pulls) else []
     return Chart(x, y, (closed[0], closed[1]), min(limits), is_whole)
 
