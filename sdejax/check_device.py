@@ -70,7 +70,7 @@ def checks(series: int, precision: str | None) -> Iterator[tuple[str, float, flo
     model = Model(_Drifting(dist.Normal(0, _PRIOR)), observe, {"a": 0.0, "b": 0.0}, t0=0)
     design, covariance = _law()
     values = np.random.default_rng(0).multivariate_normal(0.7 * design, covariance, series)
-    table = pd.DataFrame(values.reshape(-1, 2), columns=list(observe))
+    table = pd.DataFrame(values.reshape(-1, 2), columns=list(observe))  # pyright: ignore[reportArgumentType]
     table = table.assign(time=np.tile(_TIMES, series), series=np.arange(len(table)) // len(_TIMES))
     hmc: Any = {"method": "hmc", "substeps": 5}
 
@@ -110,7 +110,7 @@ def report(runs: list[dict[str, Any]]) -> tuple[str, bool]:
     """The table of these devices' results, and whether all are right."""
     columns, is_right = {}, True
     for run in runs:
-        own = pd.DataFrame(run["checks"], columns=["check", "error", "seconds"]).set_index("check")
+        own = pd.DataFrame(run["checks"], columns=["check", "error", "seconds"]).set_index("check")  # pyright: ignore[reportArgumentType]
         passed = own["error"] < _LIMIT
         is_right &= bool(passed.all())
         columns[run["device"]] = own.assign(answer=np.where(passed, "right", "WRONG"))

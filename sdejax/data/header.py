@@ -52,7 +52,7 @@ def under_header(lines: Lines, name: str, comment: str | None = None) -> pd.Data
         rows[i] = (*rows[i], *[""] * width)[:width]
     if named < width:  # a note off to the side is no row
         lines = lines.take([i for i, row in enumerate(rows) if "".join(row[:named]).strip()])
-    frame = pd.DataFrame(lines.rows, index=lines.numbers, columns=range(width), dtype=object)
+    frame = pd.DataFrame(lines.rows, index=lines.numbers, columns=range(width), dtype=object)  # pyright: ignore[reportArgumentType]
     kept = [i for i in range(width) if header[i] or "".join(frame[i]).strip()]
     columns = lines.columns or range(1, width + 1)
     return frame.iloc[:, kept].set_axis([header[i] or f"column {columns[i]}" for i in kept], axis=1)

@@ -142,6 +142,6 @@ class Optimum:
             if falls(-3, 3).min() < _FLAT:
                 matters = self.bounded[index] and falls(-16, -8, -3, 3, 8, 16).max() > 1
                 found[index] = BOUNDARY if matters else SINGULAR
-            elif any(best - self.profile(index, k * move[index]) < _FLAT for k in (-1, 1)):
+            elif any(best - self.profile(index, k * move[index]) < _FLAT for k in (-1, 1)):  # pyright: ignore[reportArgumentType]
                 found[index] = SINGULAR
         return found

@@ -65,7 +65,7 @@ class Report:
         variables = parameter_variables(slots, self.dataset, values, ["point"])
         parts = [flattened(variable, name, 1) for name, variable in variables.items()]
         return pd.concat(
-            [pd.DataFrame(part, names, dtype=float) for names, part in parts]
+            [pd.DataFrame(part, names, dtype=float) for names, part in parts]  # pyright: ignore[reportArgumentType]
         ).rename_axis("parameter")
 
     def common_entries(self, common: Any) -> pd.DataFrame:
@@ -144,7 +144,7 @@ class Report:
             raise ValueError(f"Cannot profile {unknown}. Choose from {list(able)}.")
         rows = {}
         for name in wanted or able:
-            points, index = np.stack([position, position]), able[name]
+            points, index = np.stack([position, position]), able[name]  # pyright: ignore[reportArgumentType]
             limits = [
                 self.optimum.profile_limit(index, sign * z, float(se[index])) for sign in (-1, 1)
             ]

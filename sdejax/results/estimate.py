@@ -36,7 +36,9 @@ class Estimate(Predictive):
         table, quantiles = self._frame("estimates"), self._frame("quantiles").to_numpy()
         for position, (name, share) in enumerate({"lower": 1 - level, "upper": 1 + level}.items()):
             table.insert(
-                2 + position, name, [np.interp(ndtri(share / 2), Z_GRID, row) for row in quantiles]
+                2 + position,
+                name,
+                [np.interp(ndtri(share / 2), Z_GRID, row) for row in quantiles],  # pyright: ignore[reportArgumentType]
             )
         return table if any(table["fault"]) else table.drop(columns="fault")
 
