@@ -194,28 +194,25 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
             "values in `init=`, or use `sj.fit`."
         )
     covariance, faults, distance, is_maximum = _curvature(optimum)
-    shift = 0.0
+    keeps_states = bool(np.isnan(batch.datasets[0].known).any())
+
+    def reported(position: np.ndarray, seed: int) -> Integral:
+        own = _paths(method, batch, mode, keeps_states)
+        return integrate(own, mode.guide, position, seed, budget=_BUDGET, keep_states=keeps_states)
+
+    # This one also checks the surface, so an exact surface compiles no other.
+    sampled, shift = reported(optimum.position, batch.seed + is_sampled), 0.0
     if not is_sampled and (may_sample or method == "lna") and method not in BY_EM:
-        here = integral(optimum.position)
-        gap = abs(here.log_likelihood.sum() - surface(optimum.position)) + np.sqrt(
-            here.variance.sum()
-        )
+        gap = abs(sampled.log_likelihood.sum() - surface(optimum.position))
+        gap += np.sqrt(sampled.variance.sum())
         shift = 0.0 if gap < 0.05 else _shift(optimum, covariance, integral)
-        if is_sampled := may_sample and shift > 0.15 and here.ess.min() >= _LEAST_ESS:
+        if may_sample and shift > 0.15 and integral(optimum.position).ess.min() >= _LEAST_ESS:
             optimum, further = climbed(dataclasses.replace(optimum, function=sampled_surface))
             covariance, faults, distance, is_maximum = _curvature(optimum)
-            trace, shift = trace + further[1:], 0.0
+            trace, shift, is_sampled = trace + further[1:], 0.0, True
+            sampled = reported(optimum.position, batch.seed + 1)
     bar.update()
 
-    keeps_states = bool(np.isnan(batch.datasets[0].known).any())
-    sampled = integrate(
-        _paths(method, batch, mode, keeps_states),
-        mode.guide,
-        optimum.position,
-        batch.seed + is_sampled,
-        budget=_BUDGET,
-        keep_states=keeps_states,
-    )
     value, error = float(sampled.log_likelihood.sum()), float(np.sqrt(sampled.variance.sum()))
     check = {"log_likelihood": value, "error": error, "ess": float(sampled.ess.min())}
     if method not in BY_EM:
