@@ -21,7 +21,9 @@ from .problem import Problem, Walk
 _OWN = "given: "  # a unit's own values travel with its covariates, under a name that no formula has
 
 
-class _Given(eqx.Module):
+class GivenWalk(eqx.Module):
+    """A walk that asks only for what it was not given."""
+
     walk: Walk
     common: dict[str, Array]
 
@@ -49,7 +51,7 @@ def with_given(batch: Batch, values: Mapping[str, np.ndarray]) -> Batch:
             common[slot.name] = values[slot.name]
     return dataclasses.replace(
         batch,
-        walk=_Given(batch.walk, as_working(common)),
+        walk=GivenWalk(batch.walk, as_working(common)),
         structure=batch.structure._replace(slots=tuple(slots)),
         datasets=[dataclasses.replace(dataset, designs=dataset.designs | designs)],
     )

@@ -8,7 +8,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -19,9 +18,10 @@ from .._numerics.random import key_from
 from .._numerics.runtime import as_working, call, is_double, map_arrays
 from ..kernels import split_hmc
 from ..likelihoods import priors
+from ..likelihoods.given import GivenWalk
 from ..likelihoods.guided import GuidedLikelihood
-from ..likelihoods.problem import Point, Walk, finite_or_zero_density
-from ..model.unit import Covariates, Site, Unit
+from ..likelihoods.problem import Point, finite_or_zero_density
+from ..model.unit import Site
 
 WIDTH = 50
 """The lanes of one compiled call, and so also the starts of the search for modes."""
@@ -30,17 +30,9 @@ _MOST_MODES, _MOST_ROUNDS, _MOST_MOVES = 3, 60, 192
 Values = dict[str, np.ndarray]
 
 
-class _Given(eqx.Module):
-    walk: Walk
-    values: dict[str, Array]
-
-    def __call__(self, take: Callable[[Site], Array], covariates: Covariates) -> Unit:
-        return self.walk(lambda s: take(s) if s.per_unit else self.values[s.name], covariates)
-
-
 def _given(likelihood: GuidedLikelihood, common: dict[str, Array]) -> GuidedLikelihood:
     problem = likelihood.problem
-    problem = dataclasses.replace(problem, walk=_Given(problem.walk, common))
+    problem = dataclasses.replace(problem, walk=GivenWalk(problem.walk, common))
     return dataclasses.replace(likelihood, problem=problem)
 
 
