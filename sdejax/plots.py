@@ -18,7 +18,16 @@ from .results.result import check_level
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-__all__ = ["acceptance", "bridges", "effects", "posteriors", "predictive", "residuals", "traces"]
+__all__ = [
+    "acceptance",
+    "bridges",
+    "effects",
+    "posteriors",
+    "predictive",
+    "predictive_check",
+    "residuals",
+    "traces",
+]
 
 _MOST_PANELS = 12  # unless the caller names more
 
@@ -136,6 +145,29 @@ def predictive(
         panel.plot(groups[name][time], groups[name][column], "k.", markersize=5, label="data")
         panel.set(
             xlabel=_text(time), ylabel=_text(column), title=_text(f"{unit} {name}") if unit else ""
+        )
+    return _legend(figure)
+
+
+def predictive_check(result: Fit | Estimate, data: Any = None, **options: Any) -> "Figure":
+    """A visual predictive check: the data's quantiles, in the bands that the model gives them.
+
+    The arguments are as for `result.predictive_check`.
+    """
+    table = result.predictive_check(data, **options)
+    cases = table.groupby([name for name in ("column", "group") if name in table], sort=False)
+    figure, panels = _panels(len(cases), 2, height=3.2)
+    for panel, (_, case) in zip(panels, cases, strict=True):
+        for quantile, own in case.groupby("quantile"):
+            colour, name = ("C1", "median") if quantile == 0.5 else ("C0", "other quantiles")
+            band = own["at"], own["lower"], own["upper"]
+            panel.fill_between(*band, color=colour, alpha=0.3, lw=0, label=f"simulated {name}")
+            panel.plot(own["at"], own["observed"], "k.-", linewidth=1, label="observed")
+        first = case.iloc[0]
+        panel.set(
+            xlabel=_text(options.get("against") or result._layout.time),
+            ylabel=_text(first["column"]) + ", corrected" * bool(options.get("corrected")),
+            title=_text(f"{options['by']} {first['group']}") if "group" in case else "",
         )
     return _legend(figure)
 

@@ -81,12 +81,12 @@ def test_additional_doses_become_rows_until_a_reset(read):
     doses = table.dropna(subset="AMT")
     assert doses["TIME"].tolist() == [0, 0.1, 0.2, 0.3, 0.35, 12.35, 0, 24]
     assert doses["AMT"].tolist() == [5] * 4 + [7, 7, 3, 3]
-    assert doses["ID"].tolist() == ["1"] * 4 + ["1/2"] * 2 + ["2"] * 2
+    assert doses["ID"].tolist() == [1] * 6 + [2] * 2
+    assert doses["ID.occasion"].tolist() == [1, 1, 1, 1, 2, 2, 1, 1]
+    assert doses["TIME.reset"].tolist() == [0, 0, 0, 0, 1, 0, 0, 0]
     assert table["WT"].ffill().tolist()[:6] == [70, 70, 71, 71, 72, 72]
     assert table["SEX"].notna().all()
-    pd.testing.assert_frame_equal(
-        sj.read_nonmem(table[-2:]), table[-2:].reset_index(drop=True).astype({"ID": int})
-    )
+    pd.testing.assert_frame_equal(sj.read_nonmem(table[-2:]), table[-2:].reset_index(drop=True))
 
 
 def test_every_kind_of_record_reaches_the_state(read):
@@ -106,6 +106,7 @@ def test_every_kind_of_record_reaches_the_state(read):
         "1 2 . . . . . 3 .\n"
         "1 9 . . 2 . . 0 0\n"
     )
+    assert table["TIME.recorded"].tolist()[-4:] == [0, 1, 2, 9]
     doses = {"AMT.cmt1": sj.Dose("gut"), "AMT.cmt2": sj.Dose("blood", "AMT.cmt2.duration")}
     drawn = sj.simulate(model_of(doses, "y"), table, time="TIME", unit="ID", substeps=1)
     for column, state, count in (("DV.cmt1", "gut", 1), ("DV.cmt2", "blood", 7)):
@@ -167,8 +168,12 @@ def test_a_model_cannot_pass_over_what_the_records_say(read):
         with pytest.raises(ValueError, match=message):
             fitted(rows)
     assert fitted("1,0,5,-2,1,1,.\n" + seen, 2.0).time.tolist() == [0, 2, 3]
-    with pytest.warns(UserWarning, match="do not share their random effects"):
-        fitted(seen + "1,0,5,0,1,4,.\n", leak=sj.Random(dist.LogNormal, loc=0.0, scale=1.0))
+    estimated = dist.LogNormal(0, 1)
+    assert fitted("1,0,5,-2,1,1,.\n" + seen, estimated).doses[0, 0, 0] == 5
+    with pytest.raises(ValueError, match="durations, which the model estimates"):
+        fitted("1,0,5,2,1,1,.\n" + seen, estimated)
+    with pytest.raises(ValueError, match="RATE -2"):
+        fitted("1,0,5,-2,1,1,.\n" + seen, 0)
 
 
 @pytest.mark.parametrize(

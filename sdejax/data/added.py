@@ -1,14 +1,13 @@
 """A model must not pass over the columns that `read_nonmem` adds to say what the records mean."""
 
 import re
-import warnings
 
-from ..model.effects import Random
+from ..model.forcing import ESTIMATED, Dose
 from ..model.model import Model
 from .tables import Table
 
 
-def check_added_columns(model: Model, table: Table, unit: str | None) -> None:
+def check_added_columns(model: Model, table: Table) -> None:
     names = [str(name) for name in table.frame.columns]
     for column in (*model.columns, *(column for column, _ in model.doses)):
         pattern = re.compile(rf"{re.escape(str(column))}\.(cmt|dvid|ytype)[^.]+", re.IGNORECASE)
@@ -20,22 +19,20 @@ def check_added_columns(model: Model, table: Table, unit: str | None) -> None:
     for column, dose in model.doses:
         if (found := table.find(f"{column}.duration")) is None:
             continue
-        given = table.column(found, "`doses`").dropna().tolist()
-        if "modelled" in given:
-            if dose.duration is None or table.find(str(dose.duration)) == found:
-                raise ValueError(
-                    f"The doses in {column!r} have RATE -2, which leaves their duration to the "
-                    f"model. Give one: `sj.Dose({dose.state!r}, duration=...)`."
-                )
-        elif any(given) and not isinstance(dose.duration, str):
-            raise ValueError(
-                f"The table gives the doses in {column!r} their durations. Use them, with "
-                f"`sj.Dose({dose.state!r}, duration={found!r})`, or drop that column."
-            )
-    subjects = None if unit is None else table.find(f"{unit}.subject")
-    if subjects is not None and any(isinstance(d, Random) for _, d in model.declarations()):
-        warnings.warn(
-            "A reset (EVID 3 or 4) starts a new unit, so a subject's occasions do not share their "
-            f"random effects, as they would in NONMEM. To accept that, drop {subjects!r}.",
-            stacklevel=2,
+        _check_duration(column, dose, table, found)
+
+
+def _check_duration(column: str, dose: Dose, table: Table, found: str) -> None:
+    given = table.column(found, "`doses`").dropna().tolist()
+    names_it = isinstance(dose.duration, str) and table.find(dose.duration) == found
+    if "modelled" in given and (not dose.duration or names_it):
+        raise ValueError(
+            f"The doses in {column!r} have RATE -2, which leaves their duration to the model. Give "
+            f"a number, a prior or an effect: `sj.Dose({dose.state!r}, duration=...)`."
+        )
+    if "modelled" not in given and any(given) and not isinstance(dose.duration, str):
+        verb = "estimates" if dose.duration is ESTIMATED else "passes over"
+        raise ValueError(
+            f"The table gives the doses in {column!r} their durations, which the model {verb}. Use "
+            f"them, with `sj.Dose({dose.state!r}, duration={found!r})`, or drop that column."
         )

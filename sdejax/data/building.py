@@ -7,10 +7,12 @@ import pandas as pd
 
 from ..model.forcing import Forcing
 from ..model.model import Model
+from .curves import sharp_turns
 from .dataset import Dataset, laid_out
 from .design import build_design, unit_level
 from .doses import cut_up, dose_marks, estimated_doses, fixed_doses, pieces_needed, read_doses
 from .events import inputs_at_nodes, own_levels
+from .occasions import occasion_designs, reset_rows, with_resets
 from .rows import Rows
 from .windows import declared_counts, kept
 
@@ -47,12 +49,15 @@ def build_dataset(
         used = _from_first_value(rows, positions, units, t0)
         positions, units = positions[used], units[used]
     time = rows.time[positions]
-    doses, last = read_doses(model, rows, positions, units), time[np.diff(units, append=-1) != 0]
+    is_reset, last = reset_rows(rows, positions, units, t0), time[np.diff(units, append=-1) != 0]
+    doses = read_doses(model, rows, positions, units, is_reset)
     counts = declared_counts(model, rows, positions, units, t0)
     begins = ~np.isnan(counts.start)
     marks = [(units, time), dose_marks(model, doses, last), (np.arange(len(t0)), t0)]
     marks += [(counts.unit[begins], counts.start[begins]), *[stops] * (stops is not None)]
-    unit, node_time, nodes = _distinct(*map(np.concatenate, zip(*marks, strict=True)))
+    for declared in (each for each in model.inputs if each.curve and layout.is_automatic):
+        marks.append(sharp_turns(declared, rows, rows.labels[present], *_distinct(marks)[:2]))
+    unit, node_time, nodes = _distinct(marks)
     row_nodes, piece = nodes[: len(time)], None
     if any(model.dose_parameters):
         unit, node_time, piece = cut_up(
@@ -80,7 +85,7 @@ def build_dataset(
     )
     _fill_known(model, dataset)
     keep = kept(model, dataset, counts, row_nodes, stops)
-    levels, inputs = inputs_at_nodes(model, dataset, numbers, row_nodes)
+    levels, inputs = inputs_at_nodes(model, rows, dataset, numbers, row_nodes)
     dataset = dataclasses.replace(
         dataset,
         forcing=Forcing(keep, *fixed_doses(model, dataset, doses), *inputs, piece),
@@ -88,7 +93,9 @@ def build_dataset(
         doses=estimated_doses(model, dataset, doses, row_nodes) if piece else None,
     )
     own = own_levels(model, dataset, numbers, row_nodes, source)
-    return laid_out(dataclasses.replace(dataset, own_levels=own))
+    designs = designs | occasion_designs(model, dataset, numbers)
+    dataset = dataclasses.replace(dataset, own_levels=own, designs=designs)
+    return laid_out(with_resets(model, dataset, row_nodes[is_reset], rows.most_resets))
 
 
 def _initial_times(rows: Rows, positions: np.ndarray, units: np.ndarray) -> np.ndarray:
@@ -114,8 +121,11 @@ def _from_first_value(
     return (time >= begins[units]) | np.isinf(begins)[units] | (time == t0[units])
 
 
-def _distinct(unit: np.ndarray, time: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _distinct(
+    marks: list[tuple[np.ndarray, np.ndarray]],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The sorted distinct pairs, and each pair's position. Rounding does not part two times."""
+    unit, time = map(np.concatenate, zip(*marks, strict=True))
     order = np.lexsort((time, unit))
     unit, time = unit[order], time[order]
     new = np.append(True, (np.diff(unit) > 0) | (np.diff(time) > 1e-14 * np.abs(time[1:])))
@@ -162,7 +172,14 @@ def _fill_known(model: Model, dataset: Dataset) -> None:
 def check_initial(model: Model, dataset: Dataset) -> None:
     for index, state in enumerate(model.states):
         unknown = np.isnan(dataset.known[dataset.first, index])
-        if state not in model.started and state not in model.accumulate and unknown.any():
+        if state in model.started or state in model.accumulate:
+            continue
+        if dataset.forcing.restart is not None:
+            raise ValueError(
+                f"The table has resets, so the state {state!r} needs a value to return to: "
+                f"`Model(..., initial={{{state!r}: ...}})`."
+            )
+        if unknown.any():
             raise ValueError(
                 f"The state {state!r} has no initial value, and is not observed exactly at "
                 f"{dataset.place(dataset.first[unknown.argmax()])}. Give it a number or a "

@@ -1,5 +1,6 @@
 """Which of a table's columns a model reads."""
 
+from ..model.effects import Occasion
 from ..model.model import Model
 
 
@@ -10,7 +11,11 @@ def numeric_columns(model: Model) -> dict[str, str]:
     ]
     return {
         **dict.fromkeys(model.columns, "`observe`"),
-        **{declared.column: "an `Input`" for declared in model.inputs},
+        **{
+            declared.column: "an `occasion`" if isinstance(declared, Occasion) else "an `Input`"
+            for declared in model.inputs
+            if not declared.curve
+        },
         **dict.fromkeys([column for column, _ in model.doses] + parts, "`doses`"),
         **{window: "`accumulate`" for _, window in model.windows if isinstance(window, str)},
     }

@@ -32,7 +32,7 @@ class Dataset:
     covariates: pd.DataFrame | None
     levels: np.ndarray | None = None  # (nodes, inputs)
     own_levels: np.ndarray | None = None  # (nodes, replicates, laws, inputs), in each value's row
-    doses: np.ndarray | None = None  # (nodes, columns with parameters, 3): amount, start and end
+    doses: np.ndarray | None = None  # (nodes, columns with parameters, 4), as in `Given`
     is_padded: bool = False
 
     @property

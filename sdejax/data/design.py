@@ -17,7 +17,7 @@ Covariate = np.ndarray | pd.Categorical
 
 class Design(NamedTuple):
     matrix: np.ndarray  # (units, terms), without the intercept
-    terms: tuple[str, ...]
+    terms: tuple[Any, ...]
 
 
 def as_covariate(column: pd.Series) -> Covariate:

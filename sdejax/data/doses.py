@@ -5,13 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import pandas as pd
 
 from ..model.dosing import Piece
+from ..model.effects import Occasion
 from ..model.forcing import ESTIMATED, Forcing
 from ..model.model import Model
 from ..model.unit import Unit
 from .dataset import Dataset
+from .events import inputs_in
 from .grid import Grid
+from .occasions import next_reset
 from .rows import Rows
 from .segments import Intervals
 from .windows import snapped
@@ -27,13 +31,18 @@ class Doses(NamedTuple):
     start: np.ndarray
     end: np.ndarray
     duration: np.ndarray
+    until: np.ndarray  # the next reset, which cuts it off
+    convoy: np.ndarray  # the same for a column's doses whose times move together
 
     def of(self, columns: Any) -> "Doses":
         return Doses(*(part[np.isin(self.column, columns)] for part in self))
 
 
-def read_doses(model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray) -> Doses:
-    time, parts = rows.time[positions], [[np.zeros(0, int)] * 7]
+def read_doses(
+    model: Model, rows: Rows, positions: np.ndarray, units: np.ndarray, is_reset: np.ndarray
+) -> Doses:
+    time, parts = rows.time[positions], [[np.zeros(0, int)] * 9]
+    until = next_reset(units, time, (units[is_reset], time[is_reset]))
 
     def known(declared: Any, default: float) -> np.ndarray:
         if isinstance(declared, str):
@@ -48,7 +57,7 @@ def read_doses(model: Model, rows: Rows, positions: np.ndarray, units: np.ndarra
                 f"In {rows.place(positions[wrong[0]])}: the dose {column!r} has a negative amount, "
                 "duration, lag or fraction."
             )
-        row = np.flatnonzero(amount * fraction > 0)
+        row = np.flatnonzero((amount * fraction > 0) & (time + lag < until))
         # With no node of their own, times that rounding has moved off a row must be put back.
         within = 1e-14 * bool(model.dose_parameters[index])
         start, end = (
@@ -56,8 +65,22 @@ def read_doses(model: Model, rows: Rows, positions: np.ndarray, units: np.ndarra
             for own in (time + lag, time + lag + duration)
         )
         labels = [np.full(len(row), index), row, units[row]]
-        parts.append([*labels, (amount * fraction)[row], start, end, duration[row]])
+        end = end if model.dose_parameters[index] else np.minimum(end, until[row])
+        sizes = [(amount * fraction)[row], start, end, duration[row], until[row]]
+        convoys = _convoys(model.dose_parameters[index], rows, positions, units)
+        parts.append([*labels, *sizes, convoys[row]])
     return Doses(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _convoys(parameters: dict, rows: Rows, positions: np.ndarray, units: np.ndarray) -> np.ndarray:
+    keys = [units]
+    for declared in inputs_in([parameters[name] for name in parameters if name != "fraction"]):
+        if not isinstance(declared, Occasion):
+            return np.arange(len(units))
+        column = pd.Series(rows.numbers[declared.column][positions])
+        onward = column.groupby([units, rows.time[positions]]).transform("max")
+        keys.append(onward.groupby(units).ffill().groupby(units).bfill().to_numpy())
+    return np.unique(np.stack(keys, axis=1), axis=0, return_inverse=True)[1].ravel()
 
 
 def _fixed(model: Model) -> list[int]:
@@ -94,8 +117,10 @@ def pieces_needed(model: Model, doses: Doses, unit: np.ndarray, time: np.ndarray
     counts, edges = np.ones(len(time), int), np.searchsorted(unit, np.arange(unit.max() + 2))
     for index, parameters in enumerate(model.dose_parameters):
         given = doses.of(index if parameters else ())
-        for own in np.unique(given.unit):
-            nodes, is_own = np.arange(edges[own], edges[own + 1] - 1), given.unit == own
+        for convoy in np.unique(given.convoy):
+            own = given.unit[is_own := given.convoy == convoy][0]
+            nodes = np.arange(edges[own], edges[own + 1] - 1)
+            nodes = nodes[time[nodes] < given.until[is_own].max()]
             begin, end = time[nodes], time[nodes + 1]
             is_infused = (given.end > given.start) | ("duration" in parameters)
             for events, moves in (
@@ -129,12 +154,12 @@ def cut_up(
 def estimated_doses(
     model: Model, dataset: Dataset, doses: Doses, row_nodes: np.ndarray
 ) -> np.ndarray:
-    """The amount, start and end of each column's dose at each node, if it has a parameter."""
+    """Each column's dose at each node, if it has a parameter: as in `Given`, up to `until`."""
     columns = [index for index, own in enumerate(model.dose_parameters) if own]
-    table = np.zeros((len(dataset.time), len(columns), 3))
+    table = np.zeros((len(dataset.time), len(columns), 4))
     for position, index in enumerate(columns):
         own = doses.of(index)
-        nodes, times = row_nodes[own.row], np.stack([own.start, own.end], axis=1)
+        nodes, times = row_nodes[own.row], np.stack([own.start, own.end, own.until], axis=1)
         np.add.at(table[:, position, 0], nodes, own.amount)
         table[nodes, position, 1:] = times
         if len(clashes := nodes[(table[nodes, position, 1:] != times).any(1)]):
@@ -146,11 +171,17 @@ def estimated_doses(
 
 
 def delivered(unit: Unit, tree: Any) -> Any:
-    """`tree`, in which one segment's intervals and grids have this unit's doses at their times."""
-    if (schedule := unit.schedule) is None:
+    """`tree`, in which one segment's intervals and grids have this unit's doses and resets."""
+    schedule, restarts = unit.schedule, unit.restarts
+    if schedule is None and restarts is None:
         return tree
 
     def moved(forcing: Any, time: Any, length: Any) -> tuple[Any, Any, Forcing]:
+        if restarts is not None:
+            bolus = forcing.bolus + (forcing.restart * restarts).sum(-2)
+            forcing = dataclasses.replace(forcing, bolus=bolus, restart=None)
+        if schedule is None:
+            return time, length, forcing
         time, length, bolus, rate = jax.vmap(schedule.moved)(forcing.piece, time, length)
         infusion = None if forcing.infusion is None else forcing.infusion + rate
         return (

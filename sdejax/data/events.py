@@ -5,31 +5,71 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..model.effects import Input, Shared, is_declared
+from ..model.effects import Input, Occasion, Random, Shared, is_declared
 from ..model.model import Model
+from .curves import clock_at
 from .dataset import Dataset
+from .rows import Rows
 
 
 def inputs_at_nodes(
-    model: Model, dataset: Dataset, numbers: dict[str, np.ndarray], row_nodes: np.ndarray
+    model: Model,
+    rows: Rows,
+    dataset: Dataset,
+    numbers: dict[str, np.ndarray],
+    row_nodes: np.ndarray,
 ) -> tuple[Any, tuple[Any, Any, Any]]:
     """Their levels at the nodes; and from each node on, their levels, slopes and its time."""
     if not model.inputs:
         return None, (None, None, None)
-    parts = [_input(model, dataset, each, numbers[each.column], row_nodes) for each in model.inputs]
-    at, onward, slope = (np.stack(part, axis=1) for part in zip(*parts, strict=True))
+
+    def one(declared: Input) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        if declared.curve:
+            clock, rate = clock_at(declared, rows, dataset.labels, dataset.unit, dataset.time)
+            return clock, clock, np.full(len(clock), rate)
+        if isinstance(declared, Occasion):
+            return _occasion(model, dataset, declared, numbers, row_nodes)
+        return _input(model, dataset, declared, numbers[declared.column], row_nodes)
+
+    at, onward, slope = (np.stack(part, 1) for part in zip(*map(one, model.inputs), strict=True))
     return at, (onward, slope, dataset.time)
 
 
-def driving_inputs(model: Model) -> list[Input]:
-    """Those that the SDE reads as time goes on."""
+def inputs_in(tree: Any) -> list[Input]:
+    """Those that its parameters read as time goes on."""
+    found = []
+    for leaf in jax.tree.leaves(tree, is_leaf=is_declared):
+        if isinstance(leaf, Shared):
+            found += inputs_in(leaf.value)
+        elif isinstance(leaf, Random) and leaf.occasion is not None:
+            found.append(Occasion(leaf.occasion))
+        elif isinstance(leaf, Input):
+            found.append(leaf)
+    return found
 
-    def found(tree: Any) -> list[Input]:
-        leaves = jax.tree.leaves(tree, is_leaf=is_declared)
-        shared = [each for leaf in leaves if isinstance(leaf, Shared) for each in found(leaf.value)]
-        return shared + [leaf for leaf in leaves if isinstance(leaf, Input)]
 
-    return found(model.sde)
+def _occasion(
+    model: Model,
+    dataset: Dataset,
+    declared: Input,
+    numbers: dict[str, np.ndarray],
+    row_nodes: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where two meet at one time, as at a trough, the later goes on. Measurements keep theirs."""
+    column = numbers[declared.column]
+    is_measured = np.any([~np.isnan(numbers[name]) for name in model.columns], axis=0)
+    low, high, measured = np.full((3, len(dataset.time)), np.nan)
+    np.fmin.at(low, row_nodes, column)
+    np.fmax.at(high, row_nodes, column)
+    np.fmax.at(measured, row_nodes[is_measured], column[is_measured])
+    if len(clashes := row_nodes[is_measured & (column < measured[row_nodes])]):
+        raise ValueError(
+            f"The measurements at {dataset.place(clashes[0])} differ in {declared.column!r}. Give "
+            "them one occasion, or move the later one's time a little."
+        )
+    _, onward, slope = _input(model, dataset, declared, high, np.arange(len(high)))
+    at = np.where(np.isnan(measured), low, measured)
+    return np.where(np.isnan(at), onward, at), onward, slope
 
 
 def own_levels(
@@ -81,7 +121,7 @@ def _input(
     extremes = [f.reduceat(at_nodes, dataset.first)[dataset.unit] for f in (np.fmin, np.fmax)]
     kind = declared.interpolation
     covered = (has_before | (kind == "backward")) & (has_after | (kind == "constant"))
-    drives = declared in driving_inputs(model)
+    drives = declared in inputs_in(model.sde)
     needed = drives | ~np.isnan(dataset.values).all((1, 2)) | np.isnan(extremes[0])
     if len(gaps := np.flatnonzero(needed & ~covered & (extremes[0] != extremes[1]))):
         raise ValueError(

@@ -69,8 +69,9 @@ def read_nonmem(path: Any) -> pd.DataFrame:
     - `AMT.duration`, from `RATE`, for `sj.Dose(state, duration="AMT.duration")`.
     - `AMT.cmt1`, `DV.cmt2`, `DV.dvid1` and so on, if there are several kinds of dose or
       measurement.
-    - `ID.subject`, if `EVID` resets a subject. The records from each reset on are a unit of their
-      own, whose `ID` is such as `"7/2"`.
+    - `TIME.reset`, which is 1 where `EVID` resets a subject, and `ID.occasion`, which counts the
+      runs of records between resets. If a time goes back there, the later ones are moved on to
+      follow the earlier, and `TIME.recorded` has the file's.
 
     Whatever cannot be honoured, such as `SS`, is refused by name.
 
@@ -89,7 +90,10 @@ def read_nonmem(path: Any) -> pd.DataFrame:
     records.refuse("TIME", np.isnan(time), "but every record needs a time")
     is_dose, is_measured, is_reset = _events(records)
     _refuse_unsupported(records, is_measured)
-    ids, series = _series(records, is_reset, time)
+    ids, opens = _subjects(records)
+    is_reset = is_reset & ~opens
+    series, recorded = np.cumsum(opens | is_reset), time
+    time = _running_on(records, recorded, opens, is_reset)
 
     columns: dict[Any, Any] = {time_name: time, **ids}
     values = np.where(is_measured, _only(records, is_measured).numbers("DV", np.nan), np.nan)
@@ -99,8 +103,8 @@ def read_nonmem(path: Any) -> pd.DataFrame:
     frame = frame.reset_index(drop=True)
     for name, column in {**columns, **doses}.items():
         frame[name] = column
-    frame[time_name] = _after_boluses(time, series, is_bolus, ~np.isnan(values))
-    added = _additional(records, frame, list(doses), is_dose, is_reset, series)
+    frame[time_name] = _in_order(time, np.cumsum(opens), is_bolus, is_reset, ~np.isnan(values))
+    added = _additional(records, frame, list(doses), is_dose, is_reset, series, time)
     for item in ("ADDL", "II"):
         if (name := records.name(item)) is not None:
             frame[name] = 0
@@ -108,6 +112,14 @@ def read_nonmem(path: Any) -> pd.DataFrame:
     if len(added):
         frame = pd.concat([frame, added])
         frame = frame.iloc[np.lexsort((frame[time_name], series[frame.index]))]
+    source = frame.index.to_numpy()
+    if is_reset.any():
+        occasion = series - np.maximum.accumulate(series * opens) + 1
+        frame[f"{time_name}.reset"] = 1 * (is_reset[source] & ~frame.index.duplicated())
+        frame[f"{records.name('ID') or 'ID'}.occasion"] = occasion[source]
+    if (time != recorded).any():
+        own = _rounded(frame[time_name].to_numpy() - (time - recorded)[source], 12)
+        frame[f"{time_name}.recorded"] = np.where(frame.index.duplicated(), own, recorded[source])
     return frame.reset_index(drop=True)
 
 
@@ -144,11 +156,9 @@ def _refuse_unsupported(records: _Records, is_measured: np.ndarray) -> None:
         records.refuse("CMT", is_off, "which turns a compartment off. That is not supported")
 
 
-def _series(
-    records: _Records, is_reset: np.ndarray, time: np.ndarray
-) -> tuple[dict[Any, Any], np.ndarray]:
-    """The columns of ids, and a number for each run of records with no reset inside it."""
-    name, ids = records.name("ID"), pd.Series(np.ones(len(time), int))
+def _subjects(records: _Records) -> tuple[dict[Any, Any], np.ndarray]:
+    """The column of ids, if any, and which records are a subject's first."""
+    name, ids = records.name("ID"), pd.Series(np.ones(len(records.table.frame), int))
     if name is not None:
         ids = records.text("ID")
         records.refuse("ID", ids.isna().to_numpy(), "but every record needs one")
@@ -167,17 +177,29 @@ def _series(
         "which came earlier too, and which NONMEM would take for a new subject. Keep a subject's "
         "records together, and give each subject its own ID",
     )
-    series = np.cumsum(opens | is_reset)
+    return {} if name is None else {name: ids.to_numpy()}, opens
+
+
+def _rounded(times: np.ndarray, figures: int = 13) -> np.ndarray:
+    """Rounding makes 3 × 0.1 the 0.3 of another record."""
+    return np.array([float(f"{t:.{figures}g}") for t in times])
+
+
+def _running_on(
+    records: _Records, time: np.ndarray, opens: np.ndarray, is_reset: np.ndarray
+) -> np.ndarray:
+    """With a reset at which the clock goes back moved to the time of the record before it."""
+    back = np.maximum(-np.diff(time, prepend=0), 0) * ~opens
     records.refuse(
         "TIME",
-        (np.diff(time, prepend=-np.inf) < 0) & ~opens & ~is_reset,
+        (back > 0) & ~is_reset,
         "earlier than in the record before. Sort the records, or mark a reset with EVID 3 or 4",
     )
-    occasion = series - np.maximum.accumulate(series * opens) + 1
-    if (occasion == 1).all():
-        return ({} if name is None else {name: ids.to_numpy()}), series
-    units = [f"{each}/{n}" if n > 1 else str(each) for each, n in zip(ids, occasion, strict=True)]
-    return {name or "ID": units, f"{name or 'ID'}.subject": ids.to_numpy()}, series
+    shift = pd.Series(back).groupby(np.cumsum(opens)).cumsum().to_numpy()
+    if not shift.any():
+        return time
+    moved = np.where(shift > 0, _rounded(time + shift), time)
+    return pd.Series(moved).groupby(np.cumsum(opens)).cummax().to_numpy()
 
 
 def _kinds(records: _Records, items: tuple[str, ...], rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -218,14 +240,20 @@ def _doses(records: _Records, is_dose: np.ndarray) -> tuple[dict[str, np.ndarray
     return columns, is_dose & (duration == 0) & ~is_modelled
 
 
-def _after_boluses(
-    time: np.ndarray, series: np.ndarray, is_bolus: np.ndarray, is_measured: np.ndarray
+def _in_order(
+    time: np.ndarray,
+    subject: np.ndarray,
+    is_bolus: np.ndarray,
+    is_reset: np.ndarray,
+    is_measured: np.ndarray,
 ) -> np.ndarray:
-    """Records at one time act in their order, but a table's measurements come before its doses."""
-    together = [series, time]
-    dosed = pd.Series(is_bolus).groupby(together).cumsum().to_numpy()
-    seen = pd.Series(np.where(is_measured, dosed, 0)).groupby(together).cummax()
-    moves = (seen.groupby(together).diff().fillna(0) > 0).groupby(together).cumsum().to_numpy()
+    """Records at one time act in their order. A table's are measured, then reset, then dosed."""
+    together = [subject, time]
+    follows = pd.Series(time).groupby(together).cumcount().to_numpy() > 0
+    acted = pd.Series(is_bolus | is_reset).groupby(together).cumsum().to_numpy()
+    seen = pd.Series(np.where(is_measured, acted, 0)).groupby(together).cummax()
+    is_later = (seen.groupby(together).diff().fillna(0) > 0) | is_reset & follows
+    moves = is_later.groupby(together).cumsum().to_numpy()
     return time + moves * _NUDGE * np.maximum(np.abs(time), 1)
 
 
@@ -236,23 +264,19 @@ def _additional(
     is_dose: np.ndarray,
     is_reset: np.ndarray,
     series: np.ndarray,
+    time: np.ndarray,
 ) -> pd.DataFrame:
     """The doses that `ADDL` implies, indexed by their records. A reset cancels those to come."""
-    count, interval, time = (records.numbers(item) for item in ("ADDL", "II", "TIME"))
+    count, interval = records.numbers("ADDL"), records.numbers("II")
     records.refuse("ADDL", (count < 0) | (count % 1 != 0), "but it must be a count of doses")
     records.refuse("ADDL", (count > 0) & ~is_dose, "but the record gives no dose")
     records.refuse("II", (count > 0) & (interval <= 0), "but ADDL needs the time between doses")
     records.refuse("ADDL", count.cumsum() > _MAX_DOSES, f"past the limit of {_MAX_DOSES:,} doses")
     source = np.repeat(np.arange(len(count)), count.astype(int))
     number = np.arange(len(source)) - np.searchsorted(source, source) + 1
-    # Rounding makes 3 × 0.1 the 0.3 of a measurement's record.
-    due = np.array([float(f"{t:.15g}") for t in time[source] + number * interval[source]])
+    due = _rounded(time[source] + number * interval[source])
     after = np.minimum(np.searchsorted(series, series[source], side="right"), len(series) - 1)
-    subject = records.text("ID").to_numpy() if records.name("ID") is not None else 0 * series
-    is_cut = (
-        (series[after] > series[source]) & is_reset[after] & (subject[after] == subject[source])
-    )
-    kept = ~is_cut | (due < np.maximum(time[after], time[after - 1]))
+    kept = ~((series[after] > series[source]) & is_reset[after]) | (due < time[after])
     added = frame.iloc[source[kept]].copy()
     if not len(added):
         return added

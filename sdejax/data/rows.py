@@ -34,6 +34,11 @@ class Layout(NamedTuple):
     max_step: float | None = None
 
     @property
+    def reset(self) -> str:
+        """The column, if the table has it, that is 1 where a unit returns to its initial state."""
+        return f"{self.time}.reset"
+
+    @property
     def is_automatic(self) -> bool:
         """Whether the user gave no grid, and so wants the answer for the SDE itself."""
         return self.substeps is None and self.max_step is None
@@ -68,6 +73,7 @@ class Rows:
     covariates: dict[str, Covariate]
     faults: dict[int, str]  # by position; raised when a row is used, so it spoils one series only
     origin: str | None  # the date at time zero
+    most_resets: int = 0  # of any unit
 
     def place(self, position: Any) -> str:
         unit = f"{self.layout.unit} {self.labels[self.units[position]]}, " * bool(self.layout.unit)
@@ -92,7 +98,7 @@ def read_rows(
     table = Table(table.frame.dropna(how="all"), table.row_word)
     if table.frame.empty:
         raise ValueError(f"The table has no rows. Its columns are {list(table.frame.columns)}.")
-    check_added_columns(model, table, layout.unit)
+    check_added_columns(model, table)
     faults: dict[int, str] = {}
     time, t0, origin = _times(table, layout, model.t0, faults)
     numbers = {
@@ -112,7 +118,15 @@ def read_rows(
     if layout.unit is not None:
         units, labels = identify(table, layout.unit, "`unit=`")
     covariates = {name: as_covariate(table.column(name, "a formula")) for name in in_formulas}
-    return Rows(table, layout, time, t0, units, labels, numbers, covariates, faults, origin)
+    resets = 0
+    if table.find(layout.reset) is not None:
+        flags = numbers[layout.reset] = _numbers(table.column(layout.reset, "a reset"), faults)
+        for position in np.flatnonzero(~np.isin(np.nan_to_num(flags), (0, 1))).tolist():
+            faults[position] = f"{layout.reset!r} must be 1 at a reset, and 0 or empty elsewhere"
+        series = np.zeros(len(time), int) if by is None else identify(table, by, "`by=`")[0]
+        times = pd.Series(np.where(flags == 1, time, np.nan))
+        resets = int(times.groupby([series, units]).nunique().to_numpy().max())
+    return Rows(table, layout, time, t0, units, labels, numbers, covariates, faults, origin, resets)
 
 
 def _check_steps(layout: Layout) -> None:

@@ -55,11 +55,13 @@ def take(tree: Any, index: np.ndarray) -> Any:
 def only_jumps_at(forcing: Forcing, where: np.ndarray) -> Forcing:
     piece = forcing.piece and forcing.piece._replace(opens=forcing.piece.opens & where)
     keep, bolus, where = forcing.keep, forcing.bolus, where[..., None]
+    restart = None if forcing.restart is None else forcing.restart * where[..., None]
     return dataclasses.replace(
         forcing,
         keep=None if keep is None else np.where(where, keep, 1.0),
         bolus=None if bolus is None else np.where(where, bolus, 0.0),
         piece=piece,
+        restart=restart,
     )
 
 
@@ -95,9 +97,16 @@ def _by_unit(dataset: Dataset, doses: np.ndarray) -> Given:
     unit = dataset.unit[nodes]
     rank = np.arange(len(nodes)) - np.searchsorted(unit, unit)
     room = len(doses) if dataset.is_padded else rank.max(initial=0) + 1
-    table = np.zeros((3, len(dataset.labels), room))
-    table[:, unit, rank] = doses[nodes].T
-    return Given(*table)
+
+    def by_dose(values: Any) -> np.ndarray:
+        table = np.zeros((len(dataset.labels), room, *values.shape[1:]))
+        table[unit, rank] = values[nodes]
+        return table
+
+    amount, start, end, until = map(by_dose, doses.T)
+    forcing = dataset.forcing
+    levels = None if forcing.level is None else by_dose(forcing.level)
+    return Given(amount, start, end, None if forcing.restart is None else until, levels)
 
 
 def segments(dataset: Dataset, rows: int | None = None, *, skip_known: bool = False) -> Blocks:

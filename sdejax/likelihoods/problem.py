@@ -126,10 +126,10 @@ class Problem(eqx.Module):
 
     def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
         """The SDE of one interval, on the states that its conservation laws leave free."""
-        if unit.schedule is not None:
+        if unit.schedule is not None or unit.restarts is not None:
             raise ValueError(
-                "This method cannot estimate a dose's lag, fraction or duration. Leave `method` "
-                "out, or use 'hmc'."
+                "This method can neither estimate a dose's lag, fraction or duration, nor follow a "
+                "reset. Leave `method` out, or use 'hmc'."
             )
         return Reduced(forcing.drive(unit.sde), unit.start, self.structure.conserved)
 

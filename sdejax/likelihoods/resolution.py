@@ -78,6 +78,7 @@ def examine(model: Model, dataset: Dataset) -> Structure:
             site.law.shape(),
             site.formula,
             priors.is_unbounded(site.law),
+            site.occasion,
         )
         return priors.constrain(site.law, jnp.zeros(size))[0]
 
@@ -93,11 +94,14 @@ def examine(model: Model, dataset: Dataset) -> Structure:
     eqx.filter_eval_shape(walk, model, map_arrays(lambda part: part[0], covariates(dataset)))
     if JOINT in slots and slots[JOINT].per_unit and not isinstance(model.initial, dict):
         _check_unobserved(dataset)
-    rows = None if model.doses or model.accumulate else model.sde.conserved()
+    outline = model.outline
+    if dataset.forcing.restart is not None:
+        outline = outline._replace(jumps=tuple(range(dimension)))
+    rows = None if outline.jumps else model.sde.conserved()
     conserved = None if rows is None else tuple(map(tuple, np.atleast_2d(rows).tolist()))
     return Structure(
         tuple(slots.values()),
-        model.outline,
+        outline,
         found["noises"],
         found["noisy"],
         _exact_rows(model),

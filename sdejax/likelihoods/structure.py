@@ -18,6 +18,7 @@ class Slot(NamedTuple):
     shape: tuple[int, ...]  # of its value
     formula: str | None
     unbounded: bool
+    occasion: str | None = None  # the column whose occasions lie along its first axis
 
     @property
     def span(self) -> slice:

@@ -20,6 +20,8 @@ class Given(NamedTuple):
     amount: Float[Leaf, "*batch doses"]
     start: Float[Leaf, "*batch doses"]
     end: Float[Leaf, "*batch doses"]  # the start, for a bolus or if the duration is a parameter
+    until: Float[Leaf, "*batch doses"] | None = None  # the next reset, which cuts it off
+    levels: Float[Leaf, "*batch doses inputs"] | None = None
 
 
 class Piece(NamedTuple):
@@ -74,9 +76,15 @@ def schedule(doses: list[tuple[Given, Leaf, Mapping[str, Any]]]) -> Schedule:
         is_infused = duration > 0
         rate = jnp.where(is_infused, amount / jnp.where(is_infused, duration, 1.0), 0.0)
         end = given.end + own.get("duration", 0.0) + lag
+        arrives = given.amount > 0
+        if given.until is not None:
+            arrives, end = (
+                arrives & (given.start + lag < given.until),
+                jnp.minimum(end, given.until),
+            )
         times += [
-            jnp.where(given.amount > 0, given.start + lag, jnp.inf),
-            jnp.where((given.amount > 0) & is_infused, end, jnp.inf),
+            jnp.where(arrives, given.start + lag, jnp.inf),
+            jnp.where(arrives & is_infused, end, jnp.inf),
         ]
         boluses += [jnp.outer(amount * ~is_infused, state), jnp.zeros((len(amount), len(state)))]
         rates += [jnp.outer(rate, state), -jnp.outer(rate, state)]

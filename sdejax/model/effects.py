@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike
 
+from .curves import Curve, read_curve
 from .sde import Param
 
 INVERSE_LINKS: dict[str, Callable[[Array], Array]] = {
@@ -23,13 +24,25 @@ class Random(eqx.Module):
     """A random effect: one draw per unit from `family(**parameters)`.
 
     `family` is a NumPyro distribution class, or a function that returns a distribution. Each of
-    its parameters may be a number, a prior or a `Linear`.
+    its parameters may be a number, a prior or another effect.
+
+    With `occasion`, the name of a column of whole numbers, a unit has a draw for each of its
+    occasions. For variation at both levels, make its `loc` a `Random` too.
     """
 
     family: Callable[..., dist.Distribution] = eqx.field(static=True)
     parameters: dict[str, Param]
+    occasion: str | None = eqx.field(static=True)
 
-    def __init__(self, family: Callable[..., dist.Distribution], **parameters: Param):
+    def __init__(
+        self,
+        family: Callable[..., dist.Distribution],
+        *,
+        occasion: str | None = None,
+        **parameters: Param,
+    ):
+        if not isinstance(occasion, str | None):
+            raise TypeError(f"`occasion` must be the name of a column, not {occasion!r}.")
         if isinstance(family, dist.Distribution) or not callable(family):
             raise TypeError(
                 "`Random` takes a family and its parameters apart, as in "
@@ -41,7 +54,7 @@ class Random(eqx.Module):
         except TypeError as error:
             names = [name for name in signature.parameters if name not in ("self", "validate_args")]
             raise TypeError(f"`Random({family.__name__})`: {error}. It takes {names}.") from None
-        self.family, self.parameters = family, parameters
+        self.family, self.parameters, self.occasion = family, parameters, occasion
 
 
 class Linear(eqx.Module):
@@ -74,17 +87,50 @@ class Input(eqx.Module):
 
     Between rows it holds its last value (`"constant"`), is interpolated (`"linear"`), or already
     has its next value (`"backward"`), as a covariate does in NONMEM.
+
+    With `table`, a data frame, the column is read from there and interpolated, and its rows need
+    not be points of the grid. `time` names its times, and `unit` its units if they differ.
     """
 
     column: str = eqx.field(static=True)
-    interpolation: str = eqx.field(static=True, default="constant")
+    interpolation: str = eqx.field(static=True)
+    curve: Curve | None = eqx.field(static=True)
 
-    def __check_init__(self) -> None:
-        if self.interpolation not in ("constant", "linear", "backward"):
+    def __init__(
+        self,
+        column: str,
+        interpolation: str = "constant",
+        *,
+        table: Any = None,
+        time: str = "time",
+        unit: str | None = None,
+    ):
+        if interpolation not in ("constant", "linear", "backward"):
             raise ValueError(
                 f"`interpolation` must be 'constant', 'linear' or 'backward', not "
-                f"{self.interpolation!r}."
+                f"{interpolation!r}."
             )
+        if table is None and (time != "time" or unit is not None):
+            raise ValueError("`time` and `unit` name columns of an input's own `table`. Give one.")
+        if table is not None and interpolation != "linear":
+            raise ValueError(
+                f"Write `Input({column!r}, 'linear', table=...)`. An input that jumps needs a "
+                "point of the grid at each jump, so put its rows in the table of data instead."
+            )
+        self.column, self.interpolation = column, interpolation
+        self.curve = None if table is None else read_curve(table, column, time, unit)
+
+
+class Occasion(Input):
+    """The column that says which of a `Random`'s draws holds."""
+
+    def __init__(self, column: str):
+        super().__init__(column)
+
+    @property
+    def key(self) -> str:
+        """Among a unit's designs, that of the occasions' numbers. No formula is spelt so."""
+        return f"occasions ~ {self.column}"
 
 
 class GammaPrecision(dist.TransformedDistribution):

@@ -4,10 +4,12 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, ScalarLike
 
 from .._numerics.leaves import Leaf
+from .curves import Curve
 from .dosing import Piece
 from .effects import Input, is_declared
 from .sde import SDE, Param
@@ -44,10 +46,10 @@ def split_dose(column: str, dose: Dose) -> tuple[Dose, dict[str, Param]]:
     if not isinstance(dose, Dose):
         raise TypeError(f"`doses[{column!r}]` must be an `sj.Dose`, not {dose!r}.")
     known, parameters = {}, {}
+    part: Any
     for name, part in dose.parts.items():
-        if isinstance(part, Input):
-            known[name] = part.column
-        elif part is None or isinstance(part, str):
+        part = part.column if isinstance(part, Input) and not part.curve else part
+        if part is None or isinstance(part, str):
             known[name] = part
         elif is_declared(part):
             known[name], parameters[name] = ESTIMATED, part
@@ -65,30 +67,51 @@ class InputSlot(eqx.Module):
     """Stands for an input until its current value is known."""
 
     index: int = eqx.field(static=True)
+    curve: Curve | None = eqx.field(static=True, default=None)
+
+    def at(self, levels: Float[Array, " inputs"]) -> Array:
+        level = levels[self.index]
+        return self.curve.at(jnp.asarray(level)) if self.curve else level
+
+
+class OccasionSlot(eqx.Module):
+    """Stands for an effect until the current occasion is known."""
+
+    index: int = eqx.field(static=True)  # among the inputs
+    occasions: Float[Leaf, " occasions"]
+    values: Float[Array, "occasions ..."]
+
+    def at(self, levels: Float[Array, " inputs"]) -> Array:
+        value = self.values[0]
+        for i in range(1, len(self.occasions)):
+            value = jnp.where(levels[self.index] == self.occasions[i], self.values[i], value)
+        return value
+
+
+def is_slot(node: Any) -> bool:
+    return isinstance(node, InputSlot | OccasionSlot)
 
 
 def with_inputs(tree: Any, levels: Float[Array, " inputs"] | None) -> Any:
-    def is_slot(node: Any) -> bool:
-        return isinstance(node, InputSlot)
-
     if levels is None:
         return tree
-    return jax.tree.map(lambda n: levels[n.index] if is_slot(n) else n, tree, is_leaf=is_slot)
+    return jax.tree.map(lambda n: n.at(levels) if is_slot(n) else n, tree, is_leaf=is_slot)
 
 
 class Forcing(eqx.Module):
     """What happens from one time of the table until the next. A part not in the model is None."""
 
-    keep: Float[Leaf, "*batch d"] | None = None  # 0 for an accumulator that is reset
+    keep: Float[Leaf, "*batch d"] | None = None  # 0 for a state that is reset
     bolus: Float[Leaf, "*batch d"] | None = None
     infusion: Float[Leaf, "*batch d"] | None = None
     level: Float[Leaf, "*batch inputs"] | None = None
     slope: Float[Leaf, "*batch inputs"] | None = None
     time: Float[Leaf, "*batch"] | None = None  # at which the inputs are at `level`
     piece: Piece | None = None  # until a unit's parameters have placed its doses
+    restart: Float[Leaf, "*batch resets d"] | None = None  # likewise: 1 for a state that is reset
 
     def jump(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        assert self.piece is None, "the doses must first be `delivered`"
+        assert self.piece is None and self.restart is None, "the doses must first be `delivered`"
         x = x if self.keep is None else x * self.keep
         return x if self.bolus is None else x + self.bolus
 

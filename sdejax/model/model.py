@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
-from .effects import Input, Linear, Random, Shared, is_declared
+from .effects import Input, Linear, Occasion, Random, Shared, is_declared
 from .forcing import Dose, split_dose
 from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
 from .outline import Outline
@@ -123,6 +123,13 @@ class Model(eqx.Module):
                     "NumPyro distribution to estimate it."
                 )
         self._check_shared()
+        effects = {name: d for name, d in self.declarations() if isinstance(d, Random)}
+        for names in self.correlated:
+            if len({effects[name].occasion for name in names if name in effects}) > 1:
+                raise ValueError(
+                    f"To be correlated, {list(names)} must have the same `occasion`, or none. The "
+                    "unit's effect inside one that varies by occasion is called `<name>.loc`."
+                )
 
     def _check_shared(self) -> None:
         found: dict[str, Any] = {}
@@ -185,7 +192,7 @@ class Model(eqx.Module):
         )
         of_laws = [d for _, d in _declarations(self.laws, "") if isinstance(d, Random | Linear)]
         common = [d for _, d in (*others, *_declarations(of_laws, "")) if isinstance(d, Input)]
-        return tuple(each for each in self.inputs if each not in common)
+        return tuple(each for each in self.inputs if each not in common and not each.curve)
 
     @property
     def formulas(self) -> tuple[str, ...]:
@@ -199,6 +206,7 @@ class Model(eqx.Module):
             f"{name}.precision_matrix"
             for name, declared in self.declarations()
             if isinstance(declared, Random)
+            and declared.occasion is None
             and declared.family is dist.MultivariateNormal
             and type(declared.parameters.get("precision_matrix")) is dist.Wishart
         )
@@ -290,6 +298,8 @@ def _declarations(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
         yield name, declared
         if isinstance(declared, Random):
             yield from _declarations(declared.parameters, name)
+            if declared.occasion is not None:
+                yield f"{name}.occasion", Occasion(declared.occasion)
         elif isinstance(declared, Linear):
             yield from _declarations({"intercept": declared.intercept, "coef": declared.coef}, name)
         elif isinstance(declared, Shared):
@@ -302,13 +312,15 @@ def describe(declared: Any) -> str:
         values = (vars(law)[name] for name in law.arg_constraints if name in vars(law))
         return f"~ {type(declared).__name__}({', '.join(_number(value) for value in values)})"
     if isinstance(declared, Random):
-        return f"~ {declared.family.__name__}, for each unit"
+        return (
+            f"~ {declared.family.__name__}, for each {'occasion' if declared.occasion else 'unit'}"
+        )
     if isinstance(declared, Linear):
         return f"= linear in {declared.formula}, with {declared.link} link"
     if isinstance(declared, Shared):
         return f"= {declared.name}"
     if isinstance(declared, Input):
-        return f"= column {declared.column}"
+        return f"= column {declared.column}" + " of its own table" * bool(declared.curve)
     return f"= {_number(declared)}"
 
 

@@ -23,7 +23,8 @@ def signature(declared: Any) -> list[Any]:
     if isinstance(declared, Shared):
         return ["Shared", declared.name]
     if isinstance(declared, Input):
-        return ["Input", declared.column, declared.interpolation]
+        own = [declared.curve.digest] if declared.curve else []
+        return ["Input", declared.column, declared.interpolation, *own]
     if isinstance(declared, str):
         return [declared]
     if isinstance(declared, list | tuple):

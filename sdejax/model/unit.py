@@ -17,8 +17,8 @@ from .._numerics.kalman import Measurement
 from .._numerics.leaves import Leaf
 from .._numerics.runtime import vmap
 from .dosing import Given, Schedule, schedule
-from .effects import INVERSE_LINKS, Input, Linear, Random, Shared, is_declared
-from .forcing import InputSlot, with_inputs
+from .effects import INVERSE_LINKS, Input, Linear, Occasion, Random, Shared, is_declared
+from .forcing import InputSlot, OccasionSlot, is_slot, with_inputs
 from .initial import JointNormal, by_state, is_function
 from .model import Model, parameter_name
 from .observations import CorrelatedNormal, Law, evaluate, quantities
@@ -28,6 +28,8 @@ from .stationary import Stationary, stationary_laws
 _FEW_REPLICATES = 4
 JOINT = "initial"
 """The name of all initial states, under a law that cannot be taken state by state."""
+RESETS = "~ resets"
+"""Among a unit's designs: the inputs at each of its resets."""
 
 
 class Observed(NamedTuple):
@@ -56,6 +58,8 @@ class Site(NamedTuple):
     per_unit: bool
     formula: str | None = None  # for coefficients, whose formula names them
     observed: Array | None = None  # for an initial state: its exact value, or NaN
+    occasion: str | None = None  # the column whose occasions lie along the law's first axis
+    recurs: bool = False  # by occasion or at resets, so that a unit that was fitted may lack it
 
     def or_observed(self, value: Array) -> Array:
         if self.observed is None:
@@ -68,6 +72,7 @@ class Unit(eqx.Module):
     laws: tuple[Law, ...]
     start: Float[Leaf, " d"]
     schedule: Schedule | None = None
+    restarts: Float[Array, "resets d"] | None = None
 
     def _by_law(self, x: Array, levels: Array | None) -> Iterator[tuple[Law, slice, Any]]:
         """Each law, its columns, and the function from the state to the values it is about."""
@@ -194,7 +199,9 @@ def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates)
     for names in model.correlated:
         if unknown := set(names) - set(walk.standardised):
             raise ValueError(f"`correlate` names {sorted(unknown)}, which are not random effects.")
-    return Unit(sde, laws, start, doses)
+    resets = enumerate(covariates.design.get(RESETS, ()), 2)
+    restarts = [walk.restart(sde, levels, number) for number, levels in resets]
+    return Unit(sde, laws, start, doses, jnp.stack(restarts) if restarts else None)
 
 
 class _Walk:
@@ -204,6 +211,7 @@ class _Walk:
         self.standardised: dict[str, Array] = {}
         self.states: dict[str, Array] = {}
         self.declared: dict[str, Any] = {}  # of the initial states
+        self.again = ""  # added to the names of the initial states that are drawn at a reset
 
     def tree(self, tree: Any, prefix: str) -> Any:
         return jax.tree.map_with_path(
@@ -224,7 +232,7 @@ class _Walk:
         elif isinstance(declared, Linear):
             value = self.linear(name, declared)
         elif isinstance(declared, Input):
-            value = InputSlot(self.model.inputs.index(declared))
+            value = InputSlot(self.model.inputs.index(declared), declared.curve)
         else:
             value = declared
         self.values[name] = value
@@ -232,6 +240,15 @@ class _Walk:
 
     def now(self, tree: Any) -> Any:
         return with_inputs(tree, self.covariates.levels)
+
+    def once(self, name: str, tree: Any) -> Any:
+        """The parts of the effect `name`, with inputs as they are at t0."""
+        if any(isinstance(part, OccasionSlot) for part in jax.tree.leaves(tree, is_leaf=is_slot)):
+            raise ValueError(
+                f"{name!r} has a part that varies by occasion. Nest them the other way: "
+                "`Random(family, loc=<the unit's effect>, scale=..., occasion=...)`."
+            )
+        return self.now(tree)
 
     def linear(self, name: str, effect: Linear) -> Array:
         row, coef = self.covariates.design[effect.formula], effect.coef
@@ -242,22 +259,34 @@ class _Walk:
                 f"{name!r}: the formula {effect.formula!r} has {len(row)} terms beside the "
                 f"intercept, but `coef` has shape {shape}. Give one prior, or one for each term."
             )
-        intercept = self.now(self.value(f"{name}.intercept", effect.intercept))
+        intercept = self.once(name, self.value(f"{name}.intercept", effect.intercept))
         if is_prior and len(row):
             law = coef if shape else coef.expand(row.shape)
             coef = self.take(Site(f"{name}.coef", law, False, effect.formula))
         total = jnp.sum(row * jnp.asarray(coef)) if len(row) else 0.0
         return INVERSE_LINKS[effect.link](intercept + total)
 
-    def effect(self, name: str, effect: Random, observed: Array | None = None) -> Array:
-        parameters = self.now(self.tree(effect.parameters, name))
-        for names, correlation in zip(self.model.correlated, self.model.correlations, strict=True):
-            if name in names:
-                return self.correlated(name, effect.family(**parameters), names, correlation)
-        return self.take(Site(name, effect.family(**parameters), True, observed=observed))
+    def effect(self, name: str, effect: Random, observed: Array | None = None) -> Any:
+        law = effect.family(**self.once(name, self.tree(effect.parameters, name)))
+        take = lambda law: self.take(Site(name, law, True, observed=observed))  # noqa: E731
+        if effect.occasion is None:
+            return self.correlated(name, law, take)
+        column = Occasion(effect.occasion)
+        occasions, shape = self.covariates.design[column.key], law.batch_shape
 
-    def correlated(self, name: str, law: Any, names: tuple[str, ...], declared: Any) -> Array:
-        """Draw from the law given the members of the group that are already drawn."""
+        def take_each(law: dist.Distribution) -> Array:
+            law = law.expand((len(occasions), *shape))
+            return self.take(Site(name, law, True, occasion=effect.occasion, recurs=True))
+
+        values = self.correlated(name, law, take_each)
+        return OccasionSlot(self.model.inputs.index(column), occasions, values)
+
+    def correlated(self, name: str, law: Any, take: Callable[[Any], Array]) -> Array:
+        """Draw from the law, given the members of its group, if any, that are already drawn."""
+        groups = zip(self.model.correlated, self.model.correlations, strict=True)
+        names, declared = next((group for group in groups if name in group[0]), ((), None))
+        if not names:
+            return take(law)
         if type(law) not in (dist.Normal, dist.LogNormal) or law.shape():
             raise ValueError(f"To be correlated, {name!r} must be a scalar Normal or LogNormal.")
         label = "~".join(names) + ".correlation"
@@ -274,7 +303,7 @@ class _Walk:
             w * self.standardised[other] for w, other in zip(weights, earlier, strict=False)
         )
         loc, scale = law.loc + law.scale * shift, law.scale * weights[-1]
-        value = self.take(Site(name, type(law)(loc, scale), True))
+        value = take(type(law)(loc, scale))
         normal = jnp.log(value) if type(law) is dist.LogNormal else value
         self.standardised[name] = (normal - loc) / scale
         return value
@@ -282,26 +311,39 @@ class _Walk:
     def doses(self) -> Schedule | None:
         model, given, found = self.model, iter(self.covariates.doses), []
         for (column, dose), declared in zip(model.doses, model.dose_parameters, strict=True):
-            own = self.now(self.tree(declared, column))
-            if any(jnp.ndim(value) for value in own.values()):
+            own = self.tree(declared, column)
+            if any(jnp.ndim(value) for value in self.now(own).values()):
                 raise ValueError(f"Each parameter of the dose {column!r} must be one number.")
             if own:
-                found.append((next(given), np.equal(model.states, dose.state) * 1.0, own))
+                doses = next(given)
+                for name, part in own.items():
+                    own[name] = jax.vmap(part.at)(doses.levels) if is_slot(part) else part
+                found.append((doses, np.equal(model.states, dose.state) * 1.0, own))
         return schedule(found) if found else None
 
     def start(self, sde: SDE) -> Float[Array, " d"]:
         model, sde = self.model, self.now(sde)
         given = model.initial(sde) if is_function(model.initial) else model.initial
         if not isinstance(model.initial, dict):
-            given = by_state(
-                given, model.states, model.accumulate, lambda law: self.take(Site(JOINT, law, True))
-            )
+            joint = lambda law: self.drawn(JOINT, law)  # noqa: E731
+            given = by_state(given, model.states, model.accumulate, joint)
         self.declared = {
             state: each(sde) if is_function(each) else each for state, each in given.items()
         }
         if settled := [s for s in model.states if isinstance(self.declared.get(s), Stationary)]:
             self.declared |= stationary_laws(sde, settled)
         return jnp.stack([self.initial(state) for state in model.states])
+
+    def restart(self, sde: SDE, levels: Array, number: int) -> Float[Array, " d"]:
+        """The start after a reset. Effects keep their values, and a plain law is drawn anew."""
+        self.covariates = self.covariates._replace(levels=levels)
+        self.states, self.again = {}, f".{number}"
+        return self.start(sde)
+
+    def drawn(self, name: str, law: dist.Distribution, observed: Array | None = None) -> Array:
+        if self.again:
+            return self.take(Site(name + self.again, law, True, recurs=True))
+        return self.take(Site(name, law, True, observed=observed))
 
     def initial(self, state: str, followed: tuple[str, ...] = ()) -> Array:
         if state in followed:
@@ -327,9 +369,12 @@ class _Walk:
                 return self.initial(declared, (*followed, state))
             return _named(self.values, declared, state, self.model.states)
         if isinstance(declared, dist.Distribution):
-            return self.take(Site(name, declared, True, observed=observed))
+            return self.drawn(name, declared, observed)
+        if self.again and is_declared(declared):
+            return self.values[name]
         if isinstance(declared, Random):
-            return self.effect(name, declared, observed)
+            self.values[name] = self.effect(name, declared, observed)
+            return self.values[name]
         return self.value(name, declared)
 
 

@@ -166,7 +166,12 @@ def conditioned(
         is_exact = isinstance(scheme, Exact)
         histories = [own.with_steps(1 if is_exact else _first_steps(own)) for own in histories]
     lanes = WIDTH * max(2, -(-count // WIDTH))
-    own = {slot.name: values[slot.name].copy() for slot in structure.slots if slot.per_unit}
+    blank = {
+        s.name: np.full((count, len(dataset.labels), *s.shape), np.nan)
+        for s in structure.slots
+        if s.per_unit
+    }
+    own = {name: values.get(name, empty).copy() for name, empty in blank.items()}
     common = {name: value for name, value in values.items() if name not in own}
     batch = Batch(walk, structure, histories, {}, seed, scheme=scheme)
     updater = _Updater(batch, take(common, np.arange(lanes) % count), lanes, batch.generator(2))

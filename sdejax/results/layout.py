@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..data.dataset import Dataset
 from ..likelihoods.structure import Slot, Structure
+from ..model.effects import Occasion
 from ..model.model import Model
 
 
@@ -50,6 +51,9 @@ def parameter_variables(
             axes = {
                 f"{name.removesuffix('.coef')}.term": np.array(dataset.designs[slot.formula].terms)
             }
+        if slot.occasion is not None:
+            numbers = np.array(dataset.designs[Occasion(slot.occasion).key].terms)
+            axes = {label(slot.occasion): numbers, **dict(list(axes.items())[1:])}
         if slot.per_unit and dataset.layout.unit is None:
             value = value.squeeze(len(leading))
         elif slot.per_unit:

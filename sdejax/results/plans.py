@@ -9,11 +9,13 @@ import pandas as pd
 from ..data.columns import numeric_columns
 from ..data.dataset import Dataset
 from ..data.dates import as_dates
-from ..data.events import driving_inputs
+from ..data.events import inputs_in
 from ..data.formulas import formula_columns
 from ..data.rows import Layout, Rows, read_rows
 from ..data.tables import Table, widened
 from ..data.windows import snapped
+from ..model.curves import unit_name
+from ..model.effects import Occasion
 from ..model.model import Model
 
 
@@ -36,7 +38,7 @@ def in_model_terms(
     model: Model, design: pd.DataFrame, layout: Layout, origin: str | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The table to report on, and the same with the model's spelling and with times as numbers."""
-    names = [*filter(None, (layout.time, layout.unit)), *numeric_columns(model)]
+    names = [*filter(None, (layout.time, layout.unit)), layout.reset, *numeric_columns(model)]
     names += formula_columns(model.formulas)
     table = widened(Table(design.dropna(how="all")), model.columns, names)
     found = {own: name for name in names if (own := table.find(name)) is not None}
@@ -75,7 +77,7 @@ def joined(
     layout, size = fitted.layout, len(design)
     both = pd.concat([design, table], ignore_index=True)
     if layout.unit and design[layout.unit].dtype.kind != table[layout.unit].dtype.kind:
-        both[layout.unit] = [*map(_as_id, design[layout.unit]), *map(_as_id, table[layout.unit])]
+        both[layout.unit] = [*map(unit_name, [*design[layout.unit], *table[layout.unit]])]
     rows = read_rows(model, both, layout, observed=False)
     known = np.full(len(rows.labels), -1)
     known[rows.units[size:]] = read_rows(model, table, layout).units
@@ -90,11 +92,8 @@ def joined(
         join.check(design)
         join.doses()
         join.inputs()
+        join.resets()
     return plan
-
-
-def _as_id(label: Any) -> str:
-    return str(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
 class _Join:
@@ -231,16 +230,17 @@ class _Join:
         levels = (
             forcing.level[node] + forcing.slope[node] * (self.time - fitted.time[node])[:, None]
         )
-        levels = np.where(
-            (fitted.time[node] == self.time)[:, None], np.asarray(fitted.levels)[node], levels
-        )
+        onward, is_node = levels, (fitted.time[node] == self.time)[:, None]
+        levels = np.where(is_node, np.asarray(fitted.levels)[node], onward)
         for index, declared in enumerate(self.model.inputs):
-            if declared in self.model.row_inputs:
+            if declared in self.model.row_inputs or declared.curve:
                 continue
             column, is_ramp = self.numbers[declared.column], declared.interpolation != "constant"
             is_given = self.is_new & ~np.isnan(column)
             is_past = self.is_past | is_ramp & (self.time == self.last)
             differs = is_given & is_past & ~np.isclose(column, levels[:, index], 1e-9, 0)
+            if isinstance(declared, Occasion):  # two may meet at one time
+                differs &= column != onward[:, index]
             rewrites = self.earliest(is_given & is_past if self.given == "effects" else differs)
             begins = np.where(np.isfinite(rewrites), self.earliest(is_given), np.inf)
             is_rewritten = self.time >= begins[self.units]
@@ -254,9 +254,17 @@ class _Join:
             is_repeated = np.isfinite(begins)[self.units] & (self.total(is_given & ~differs) > 0)
             is_dropped = is_rewritten & ~self.is_new & ~np.isnan(column) & ~is_repeated
             self._depart(leaves if is_ramp else self.earliest(differs | is_dropped))
-            column[self.is_new != (is_rewritten | (self.total(is_given) > 0) & ~is_past)] = np.nan
-            if declared in driving_inputs(self.model):
+            is_spare = self.is_new != (is_rewritten | (self.total(is_given) > 0) & ~is_past)
+            if isinstance(declared, Occasion):  # the fit's last measurement keeps its own
+                is_spare &= self.is_new | is_rewritten
+            column[is_spare] = np.nan
+            if declared in inputs_in(self.model.sde):
                 self._check_reach(declared.column)
+
+    def resets(self) -> None:
+        if (flags := self.numbers.get(self.fitted.layout.reset)) is not None:
+            is_added = (flags == 1) & (self.total(flags * ~self.is_new) == 0)
+            self._depart(self.earliest(is_added & self.is_past))
 
     def _depart(self, times: np.ndarray) -> None:
         np.minimum(self.plan.departs, times, out=self.plan.departs)

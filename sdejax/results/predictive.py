@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
@@ -16,15 +17,17 @@ from ..data.segments import segments
 from ..likelihoods.lna import LNALikelihood
 from ..likelihoods.problem import build_problem
 from ..likelihoods.resolution import examine, prepared, walk_of
-from ..likelihoods.structure import Structure
+from ..likelihoods.structure import Slot, Structure
+from ..model.effects import Occasion
 from ..model.model import Model
 from .conditioning import conditioned
 from .layout import label
 from .observing import wanted_rows
 from .plans import Plan, in_model_terms, joined, read_alone
 from .residuals import one_step_ahead
-from .result import Result
+from .result import Result, check_level
 from .simulation import as_design, is_table, simulate_rows, tidy
+from .visual_check import by_row, compared
 
 
 class Predictive(Result):
@@ -110,12 +113,14 @@ class Predictive(Result):
             dataset = _dataset(model, rows, present, fitted, wanted.stops)
             known = plan.known[np.unique(plan.rows.units[:size])]
             dataset, anchors = _like(dataset, fitted, known), None
+            if dataset.designs:  # which may hold other occasions and resets than the fit's
+                structure = examine(model, dataset)
             values = {
-                slot.name: _of_units(values[slot.name], known)
+                slot.name: _of_units(_of_occasions(slot, values[slot.name], fitted, dataset), known)
                 if slot.per_unit
                 else values[slot.name]
                 for slot in structure.slots
-                if not slot.per_unit or given != "population"
+                if slot.name in values and (not slot.per_unit or given != "population")
             }
             if given == "data":
                 anchors = _anchors(plan, present, dataset, fitted, states)
@@ -128,6 +133,62 @@ class Predictive(Result):
                 model, structure, dataset, wanted, draws, seed, values, anchors
             )
         return tidy(model, shown, latent, observed, numbered=True), plan.notes + wanted.notes
+
+    def predictive_check(
+        self,
+        data: Any = None,
+        *,
+        against: str | None = None,
+        by: str | None = None,
+        bins: int | Sequence[float] = 8,
+        quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        corrected: bool = False,
+        level: float = 0.95,
+        draws: int = 500,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The numbers of a visual predictive check, which `sj.plots.predictive_check` draws.
+
+        The study is simulated again with new units. Each row is a quantile of the measurements in
+        one bin: as `observed`, and its median (`simulated`) and interval over the simulations.
+
+        Args:
+            data: A table of measurements with their design. By default, the one that was fitted.
+            against: The column to bin, such as the time since a dose. By default, the time.
+            by: A column whose groups are checked apart.
+            bins: How many, or their edges.
+            quantiles: Which to compare.
+            corrected: Scale each value by its bin's typical prediction over its own, for units
+                whose doses or covariates differ. A row's prediction is its simulations' median.
+            level: The intervals' probability.
+            draws: How many studies to simulate.
+            seed: For the simulations.
+        """
+        check_level(level)
+        if not len(quantiles) or not all(0 <= quantile <= 1 for quantile in quantiles):
+            raise ValueError(f"`quantiles` must lie between 0 and 1, not {quantiles!r}.")
+        if data is not None and not is_table(data):
+            raise TypeError("`data` must be a table. The other arguments go by name.")
+        model, layout = self._model(), self._layout
+        table = self._table if data is None else as_design(data, layout, None)
+        table = in_model_terms(model, table, layout, self._details["origin"])[1]
+        numbers = read_rows(model, table, layout).numbers
+        x = pd.to_numeric(by_row(table, against or layout.time, layout.unit, "against"), "coerce")
+        groups = pd.Series(0, table.index) if by is None else by_row(table, by, layout.unit, "by")
+        is_measured = np.any([~np.isnan(numbers[name]) for name in model.columns], axis=0)
+        if (is_measured & (pd.isna(x) | groups.isna())).any() or not is_measured.any():
+            raise ValueError("The check needs measurements, each with its `against` and `by`.")
+        drawn, records = self._predicted(table, "population", draws, seed)[0], []
+        for column in model.columns:
+            observed, simulated = numbers[column], drawn[column].to_numpy().reshape(draws, -1)
+            if not np.isfinite(simulated[:, ~np.isnan(observed)]).all():
+                raise ValueError(f"Some simulated values of {column!r} are not finite.")
+            for group, rows in groups.groupby(groups.where(~np.isnan(observed))).indices.items():
+                own = np.asarray(x, float)[rows], observed[rows], simulated[:, rows]
+                found = compared(*own, bins, quantiles, level, corrected)
+                keys = {"column": column} | ({} if by is None else {"group": group})
+                records += [keys | record for record in found]
+        return pd.DataFrame(records)
 
     def residuals(self) -> pd.DataFrame:
         """One-step-ahead residuals, which are about independent N(0, 1) if the model is right.
@@ -188,6 +249,15 @@ class Predictive(Result):
 def _of_units(draws: np.ndarray, known: np.ndarray) -> np.ndarray:
     """NaN for a unit that the fit does not have."""
     return np.concatenate([draws, np.nan * draws[:, :1]], axis=1)[:, known]
+
+
+def _of_occasions(slot: Slot, draws: np.ndarray, fitted: Dataset, dataset: Dataset) -> np.ndarray:
+    """NaN for an occasion that the fit does not have."""
+    if slot.occasion is None:
+        return draws
+    old, new = (data.designs[Occasion(slot.occasion).key].terms for data in (fitted, dataset))
+    index = [old.index(each) if each in old else -1 for each in new]
+    return np.concatenate([draws, np.nan * draws[:, :, :1]], axis=2)[:, :, index]
 
 
 def _dataset(

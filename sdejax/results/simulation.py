@@ -57,10 +57,13 @@ def _one_draw(
 
         def take(site: Site) -> Array:
             key = jr.fold_in(law_key, slots[site.name][0])
+            key = jr.fold_in(key, index) if site.per_unit else key
             if site.name in values:
                 value = values[site.name][index] if site.per_unit else values[site.name]
             else:
-                value = site.law.sample(jr.fold_in(key, index) if site.per_unit else key)
+                value = site.law.sample(key)
+            if site.recurs:
+                value = jnp.where(jnp.isnan(value), site.law.sample(key), value)
             drawn[site.name] = jnp.asarray(value, float)
             return drawn[site.name]
 
