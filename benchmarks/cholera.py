@@ -76,12 +76,10 @@ class Cholera(sj.SDE):
 
 
 def case(deaths_file, census_file):
-    """The model, and the monthly table with the population beside it."""
+    """The model, and the monthly table."""
     deaths = pd.read_csv(deaths_file)[["time", "deaths"]]
     census = pd.read_csv(census_file)
     table = pd.concat([pd.DataFrame({"time": [1891.0]}), deaths], ignore_index=True)
-    for column in ("pop", "dpopdt"):
-        table[column] = np.interp(table["time"], census["time"], census[column])
     sde = Cholera(
         recovery=dist.LogNormal(3, 1),
         waning=dist.LogNormal(2, 1.5),
@@ -90,10 +88,10 @@ def case(deaths_file, census_file):
         trend=dist.Normal(0, 0.01),
         log_contact=dist.Normal(3, 4).expand([6]),
         log_reservoir=dist.Normal(-4, 3).expand([6]),
-        population=sj.Input("pop", "linear"),
-        growth=sj.Input("dpopdt", "linear"),
+        population=sj.Input("pop", "linear", table=census),
+        growth=sj.Input("dpopdt", "linear", table=census),
     )
-    scale = table["pop"][0] / sum(_FRACTIONS.values())
+    scale = census["pop"][0] / sum(_FRACTIONS.values())
     initial = {state: float(round(scale * share)) for state, share in _FRACTIONS.items()}
     observe = {"deaths": sj.obs.Normal("D", dist.LogNormal(-1.5, 0.5), power=1)}
     return sj.Model(sde, observe, initial, accumulate=["D"]), table
