@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
 
+from .native.machine import wanted
+
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 
 _LINEAR = {
@@ -53,5 +55,6 @@ def _degrees(jaxpr: Any, given: Sequence[int]) -> list[int]:
 
 def degree(function: Callable[..., Any], *args: Any) -> int:
     """In all of the arguments together. What cannot be shown to be affine counts as nonlinear."""
-    jaxpr = jax.make_jaxpr(function)(*args).jaxpr
+    with wanted(False):
+        jaxpr = jax.make_jaxpr(function)(*args).jaxpr
     return max(_degrees(jaxpr, [AFFINE] * len(jaxpr.invars)), default=CONSTANT)

@@ -24,8 +24,8 @@ from jax.dtypes import canonicalize_dtype
 from .ordered import Ordered
 
 LIBRARIES = (
-    *("blackjax", "diffrax", "equinox", "jax", "jaxlib", "jaxtyping", "lineax", "ml_dtypes"),
-    *("numpy", "numpyro", "optax", "optimistix", "scipy"),
+    *("blackjax", "diffrax", "equinox", "jax", "jaxlib", "jaxtyping", "lineax", "llvmlite"),
+    *("ml_dtypes", "numpy", "numpyro", "optax", "optimistix", "scipy"),
 )
 _STANDARD = (
     *("_abc", "_collections", "_functools", "_operator", "abc", "builtins", "cmath", "collections"),

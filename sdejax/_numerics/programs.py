@@ -27,9 +27,11 @@ from numpyro.distributions import Distribution
 
 from . import disk, xla
 from .fingerprint import LIBRARIES, Fingerprint, fingerprint, own_state
+from .native import machine
+from .native.graph import Unsupported
 
 _UNRELATED = re.compile("cache|_log|dump|traceback|explain")  # settings that change no program
-_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "EQX_ON_ERROR")
+_VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "EQX_ON_ERROR", "SDEJAX_NATIVE")
 
 
 def _digest(*parts: Any) -> str:
@@ -124,8 +126,12 @@ def build(request: Request, known: Fingerprint, scope: Any, trust_disk: bool) ->
     if key and reads and (program := _load(key)):
         return program
     with _trace_scope(scope if known.has_user_code else None):
-        lowered, results = _lower(request)
-    text_key = _key_of_text(lowered, request, options)
+        try:
+            lowered, results = _lower(request, with_kernels=True)
+        except Unsupported:  # by a derivative, too late for its loop alone to fall back
+            lowered, results = _lower(request, with_kernels=False)
+    text = lowered.as_text()
+    text_key = _key_of_text(lowered, text, request, options)
     if text_key and trust_disk and (executable := _traced.get(text_key)):
         return Program(executable, results, True)
     stored_results = _pickled(results) if key and uses_disk else None
@@ -141,7 +147,7 @@ def build(request: Request, known: Fingerprint, scope: Any, trust_disk: bool) ->
         _traced[text_key] = executable
     # XLA writes a program that it has itself loaded without its kernels.
     if key and uses_disk and not _thread.was_loaded and _is_worth(time.perf_counter() - started):
-        _store(key, executable, stored_results)
+        _store(key, executable, stored_results, machine.called_by(text))
     return Program(executable, results, False)
 
 
@@ -150,7 +156,7 @@ def _is_worth(seconds: float) -> bool:
     return least == 1 or seconds >= least  # JAX's default of a second is not the user's choice
 
 
-def _lower(request: Request) -> tuple[jax.stages.Lowered, Any]:
+def _lower(request: Request, with_kernels: bool) -> tuple[jax.stages.Lowered, Any]:
     structures = []
 
     def flat(*arrays: Any) -> list[Any]:
@@ -160,7 +166,7 @@ def _lower(request: Request) -> tuple[jax.stages.Lowered, Any]:
 
     flat.__name__ = request.function.__name__
     inputs = [jax.ShapeDtypeStruct(shape, kind, sharding=at) for shape, kind, at in request.shapes]
-    with jax.default_matmul_precision("highest"):
+    with jax.default_matmul_precision("highest"), machine.wanted(with_kernels):
         # With unused inputs dropped, programs that read different ones could have the same text.
         lowered: Any = jax.jit(flat, keep_unused=True).lower(*inputs)
     # Newer versions of JAX pass large constants as inputs, in the memory of the user's own arrays.
@@ -170,8 +176,7 @@ def _lower(request: Request) -> tuple[jax.stages.Lowered, Any]:
     return lowered, structures[-1]
 
 
-def _key_of_text(lowered: Any, request: Request, options: dict[str, Any]) -> str | None:
-    text = lowered.as_text()
+def _key_of_text(lowered: Any, text: str, request: Request, options: dict[str, Any]) -> str | None:
     constants = tuple(getattr(lowered._lowering, "const_args", ()))  # which the text leaves out
     inputs = text.partition("@main(")[2].partition("\n")[0].count("%arg")
     if "callback" in text or inputs != len(request.shapes) + len(constants):
@@ -198,10 +203,12 @@ def _pickled(structure: Any) -> bytes | None:
         return None
 
 
-def _store(key: str, executable: Any, results: bytes | None) -> None:
+def _store(key: str, executable: Any, results: bytes | None, kernels: dict[str, bytes]) -> None:
     try:
         devices = [device.id for device in executable.runtime_executable().local_devices()]
-        content = pickle.dumps((serialize_executable.serialize(executable), devices, results))
+        content = pickle.dumps(
+            (serialize_executable.serialize(executable), devices, results, kernels)
+        )
     except Exception:  # such as a program that calls back into Python
         return
     disk.write(key, content)
@@ -211,7 +218,8 @@ def _load(key: str) -> Program | None:
     if (content := disk.read(key)) is None:
         return None
     try:
-        parts, ids, results = pickle.loads(content)
+        parts, ids, results, kernels = pickle.loads(content)
+        machine.load(kernels)
         by_id = {device.id: device for device in jax.devices()}
         executable = serialize_executable.deserialize_and_load(
             *parts, execution_devices=[by_id[each] for each in ids]

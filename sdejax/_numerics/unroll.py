@@ -21,8 +21,12 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from .native.graph import Unsupported
+from .native.machine import is_wanted, wanted
+from .native.primitive import run
+from .native.reading import as_loop
 from .runtime import OLD_JAX
-from .scalar_rules import Entries, apply_rule, is_known
+from .scalar_rules import Entries, apply_rule, bind, boxed, is_known
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -70,13 +74,6 @@ def _join(entries: Sequence[Any], shape: tuple[int, ...]) -> Any:
     return jnp.stack(parts, axis=-len(shape))
 
 
-def _boxed(entries: Sequence[Any], shape: tuple[int, ...]) -> Entries:
-    box = np.empty(len(entries), dtype=object)
-    for i, entry in enumerate(entries):
-        box[i] = entry
-    return box.reshape(shape)
-
-
 def _is_boxed(value: Any) -> bool:
     return isinstance(value, np.ndarray) and value.dtype == object
 
@@ -85,8 +82,8 @@ def _as_entries(value: Any, aval: Any) -> Entries:
     if _is_boxed(value):
         return value
     if isinstance(value, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
-        return _boxed(_split(value, len(aval.shape)), aval.shape)
-    return _boxed(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
+        return boxed(_split(value, len(aval.shape)), aval.shape)
+    return boxed(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
 
 
 def _as_array(value: Any, aval: Any) -> Any:
@@ -98,10 +95,7 @@ def _as_array(value: Any, aval: Any) -> Any:
 
 
 def _bind(equation: Any, *operands: Any) -> Any:
-    if equation.primitive.name == "sqrt":
-        return _sqrt(*operands)
-    params = equation.primitive.get_bind_params(equation.params)
-    return equation.primitive.bind(*operands, **params)
+    return _sqrt(*operands) if equation.primitive.name == "sqrt" else bind(equation, *operands)
 
 
 @contextlib.contextmanager
@@ -123,7 +117,7 @@ def _fence(value: Any) -> Any:
     if not _is_boxed(value):
         return value
     entries = [e if is_known(e) else lax.optimization_barrier(e) for e in value.flat]
-    return _boxed(entries, value.shape)
+    return boxed(entries, value.shape)
 
 
 def _evaluate(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], limit: int) -> list[Any]:
@@ -160,22 +154,50 @@ def _limit(jaxpr: Any) -> int:
     return 4 * MAX_ENTRIES if fits else 0
 
 
+def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
+    """What is unrolled within it becomes part of it, and not a kernel of its own."""
+    with wanted(False):
+        return jax.make_jaxpr(function, return_shape=True)(*args)
+
+
+def _in_a_kernel(
+    traced: Any, carry: Sequence[Any] = (), xs: Sequence[Any] = (), reverse: bool = False
+) -> list[Any] | None:
+    if not is_wanted():
+        return None
+    try:
+        loop = as_loop(traced, carry, xs, reverse)
+    # JAX is free to change its operations' parameters, and that should cost only time.
+    except (Unsupported, KeyError, TypeError, AttributeError) as e:
+        print("UNSUPPORTED", e, traced.jaxpr.debug_info.func_src_info[-60:]) if __import__(
+            "os"
+        ).environ.get("DBG") else None
+        return None
+    return run(*loop)
+
+
 def unrolled(function: Callable[P, T]) -> Callable[P, T]:
     """`function`, computed entry by entry. It takes anything, and returns a pytree of arrays."""
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        traced, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
-        results = _evaluate(traced.jaxpr, traced.consts, [], _limit(traced.jaxpr))
-        arrays = map(_as_array, results, traced.out_avals)
+        traced, shapes = _traced(lambda: function(*args, **kwargs))
+        if (arrays := _in_a_kernel(traced)) is None:
+            results = _evaluate(traced.jaxpr, traced.consts, [], _limit(traced.jaxpr))
+            arrays = map(_as_array, results, traced.out_avals)
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
     return wrapped
 
 
+def scalar_program(function: Callable[..., Any], *args: Any) -> Any:
+    """The jaxpr of `function`, unrolled, in which to read what depends on what."""
+    return _traced(unrolled(function), *args)[0].jaxpr
+
+
 def known_zeros(function: Callable[..., Any], *args: Any) -> np.ndarray:
     """Which entries of an array result are zero whatever the arguments. Call it while tracing."""
-    traced = jax.make_jaxpr(lambda: function(*args))()
+    traced = _traced(lambda: function(*args))[0]
     (result,), (aval,) = (
         _evaluate(traced.jaxpr, traced.consts, [], 4 * MAX_ENTRIES),
         traced.out_avals,
@@ -199,10 +221,11 @@ def scan(
     With `recompute`, the gradient stores only the carries and repeats each step's arithmetic.
     With `whole`, no array is taken apart.
     """
-    carry = jax.tree.map(jnp.asarray, carry)
-    xs = jax.tree.map(jnp.asarray, xs)
+    carry, xs = jax.tree.map(jnp.asarray, (carry, xs))
     one_step = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), xs)
-    traced, shapes = jax.make_jaxpr(body, return_shape=True)(carry, one_step)
+    traced, shapes = _traced(body, carry, one_step)
+    if arrays := _in_a_kernel(traced, jax.tree.leaves(carry), jax.tree.leaves(xs), reverse):
+        return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
     jaxpr, limit = traced.jaxpr, 0 if whole else _limit(traced.jaxpr)
     carried = len(jax.tree.leaves(carry))
     carry_avals, xs_avals = traced.in_avals[:carried], traced.in_avals[carried:]
@@ -225,7 +248,7 @@ def scan(
     ]
 
     def step(carry_parts: list[Any], xs_parts: list[Any]) -> tuple[list[Any], list[Any]]:
-        args = rebuilt(_boxed, [*carry_parts, *xs_parts], traced.in_avals)
+        args = rebuilt(boxed, [*carry_parts, *xs_parts], traced.in_avals)
         parts = [
             [jnp.asarray(entry, aval.dtype) for entry in _as_entries(result, aval).flat]
             if _is_small(aval, limit)

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 
 from .._numerics import linalg
 from .._numerics.degree import AFFINE, CONSTANT, degree
-from .._numerics.unroll import known_zeros, unrolled
+from .._numerics.unroll import known_zeros, scalar_program, unrolled
 from .initial import JointNormal
 from .sde import SDE
 from .speed import SpeedMeasure
@@ -36,7 +36,7 @@ def _dependence(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
         x = jnp.stack(states)
         return [*sde.drift(t, x), *linalg.diagonal(sde.covariance(t, x))]
 
-    jaxpr = jax.make_jaxpr(unrolled(coefficients))(*jnp.ones(size + 1)).jaxpr
+    jaxpr = scalar_program(coefficients, *jnp.ones(size + 1))
     found = dict(zip(jaxpr.invars, np.eye(size + 1, dtype=bool), strict=True))
 
     def sources(variables: Sequence[Any]) -> np.ndarray:

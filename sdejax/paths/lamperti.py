@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int, Scalar, ScalarLike
 
 from .._numerics import linalg
 from .._numerics.ode import Solver
-from .._numerics.unroll import scan, unrolled
+from .._numerics.unroll import scalar_program, scan, unrolled
 from ..model.sde import SDE, is_defined
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
@@ -91,7 +91,7 @@ def _stretch(slope: Scalar, step: ScalarLike) -> Scalar:
 
 def depends_on_argument(function, example: Array) -> bool:
     """Whether a function's result is computed from its argument at all."""
-    jaxpr = jax.make_jaxpr(unrolled(function))(example).jaxpr
+    jaxpr = scalar_program(function, example)
     reached = {id(var) for var in jaxpr.invars}
     for equation in jaxpr.eqns:
         if any(id(var) in reached for var in equation.invars):

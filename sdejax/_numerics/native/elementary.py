@@ -1,0 +1,50 @@
+"""The exponential and the logarithm in double precision, as arithmetic that fills vector lanes."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from .graph import Node, Value, apply, cast, where
+
+# Adding this leaves a number's nearest integer in the low bits.
+_ROUNDER = 1.5 * 2.0**52
+_ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
+# The first part has so few bits that its multiples are exact.
+_LOG_2 = (0.693145751953125, 1.4286068203094173e-06)
+
+
+def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
+    """In pairs, since Horner's chain would make each term wait for the last."""
+    terms = list(coefficients)
+    while len(terms) > 1:
+        pairs = [low + high * x for low, high in zip(terms[::2], terms[1::2], strict=False)]
+        terms, x = pairs + terms[2 * len(pairs) :], x * x
+    return terms[0]
+
+
+def exp(x: Node) -> Value:
+    x = where(x > 710, 710, where(x < -746, -746, x))
+    shifted = x * (1 / math.log(2)) + _ROUNDER
+    whole, power = shifted - _ROUNDER, cast(shifted, np.int64, "view") - _ROUNDER_BITS
+    rest = x - whole * _LOG_2[0] - whole * _LOG_2[1]
+    value = 1 + rest * _polynomial([1 / math.factorial(k) for k in range(1, 14)], rest)
+    half = apply("ashr", power, 1)  # one factor alone could be out of range
+    for part in (half, power - half):
+        value *= cast(apply("shl", part + 1023, 52), np.float64, "view")
+    return value
+
+
+def log(x: Node) -> Value:
+    bits = cast(x, np.int64, "view")
+    power = apply("ashr", bits - int(np.sqrt(0.5).view(np.int64)), 52)
+    near_one = cast(bits - apply("shl", power, 52), np.float64, "view")
+    whole = cast(power + _ROUNDER_BITS, np.float64, "view") - _ROUNDER
+    ratio = (near_one - 1) / (near_one + 1)
+    series = ratio * _polynomial([2 / (2 * k + 1) for k in range(11)], ratio * ratio)
+    value = whole * _LOG_2[0] + (series + whole * _LOG_2[1])
+    small = where(x >= 0, np.float64(-np.inf), np.nan)  # XLA too takes subnormal numbers for zero
+    return where(x >= np.finfo(np.float64).tiny, where(x < np.inf, value, x), small)
+
+
+IN_ARITHMETIC = {"exp": exp, "log": log}

@@ -1,0 +1,137 @@
+"""A graph's nodes as LLVM instructions on vectors."""
+
+import itertools
+import struct
+from typing import Any
+
+import numpy as np
+
+from .elementary import IN_ARITHMETIC
+from .graph import COMPARISONS, FUNCTIONS, Graph, Node, Value, ancestry
+
+TYPES = {
+    np.dtype(kind): name
+    for kind, name in (
+        (np.float64, "double"),
+        (np.float32, "float"),
+        (np.int64, "i64"),
+        (np.int32, "i32"),
+        (np.bool_, "i1"),
+    )
+}
+_INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "rint")
+_DOUBLE = np.dtype(np.float64)
+
+
+def _literal(value: Any) -> str:
+    if value.dtype.kind == "f":
+        return "0x" + struct.pack(">d", float(value)).hex()
+    return str(int(value))
+
+
+class Function:
+    """The text of one function, and of those that it calls."""
+
+    def __init__(self, width: int, callees: dict[str, str] | None = None):
+        self.width, self.callees = width, {} if callees is None else callees
+        self.lines: list[str] = []
+        self.names: dict[Node, str] = {}
+        self._count = itertools.count()
+
+    def fresh(self) -> str:
+        return f"%v{next(self._count)}"
+
+    def let(self, instruction: str) -> str:
+        self.lines.append(f"{(name := self.fresh())} = {instruction}")
+        return name
+
+    def vector(self, dtype: Any) -> str:
+        return f"<{self.width} x {TYPES[dtype]}>"
+
+    def name(self, value: Value) -> str:
+        if isinstance(value, Node):
+            return self.names[value]
+        return "<" + ", ".join([f"{TYPES[value.dtype]} {_literal(value)}"] * self.width) + ">"
+
+    def typed(self, value: Value) -> str:
+        return f"{self.vector(value.dtype)} {self.name(value)}"
+
+    def pack(self, scalars: list[str], kind: str) -> str:
+        """One scalar goes to every lane."""
+        vector, packed = f"<{self.width} x {kind}>", "undef"
+        for lane, scalar in enumerate(scalars):
+            packed = self.let(f"insertelement {vector} {packed}, {kind} {scalar}, i32 {lane}")
+        if len(scalars) == self.width:
+            return packed
+        mask = f"<{self.width} x i32> zeroinitializer"
+        return self.let(f"shufflevector {vector} {packed}, {vector} undef, {mask}")
+
+    def compute(self, node: Node) -> None:
+        is_copy = node.op == "copy"
+        self.names[node] = self.name(node.args[0]) if is_copy else self.let(self._instruction(node))
+
+    def _instruction(self, node: Node) -> str:
+        op, args, result = node.op, node.args, self.vector(node.dtype)
+        first, is_float = self.typed(args[0]), args[0].dtype.kind == "f"
+        if op == "where":
+            return "select " + ", ".join(map(self.typed, args))
+        if op in ("convert", "view"):
+            verb = "bitcast" if op == "view" else _conversion(args[0].dtype, node.dtype)
+            return f"{verb} {first} to {result}"
+        if op == "neg":
+            return (
+                f"fneg {first}"
+                if is_float
+                else f"sub {result} zeroinitializer, {self.name(args[0])}"
+            )
+        if op in _INTRINSICS or op in FUNCTIONS:
+            return f"call {result} {self._callee(node)}({', '.join(map(self.typed, args))})"
+        if op in COMPARISONS and is_float:
+            op = "fcmp une" if op == "ne" else f"fcmp o{op}"
+        elif op in COMPARISONS:
+            op = f"icmp {'' if op in ('eq', 'ne') else 'u' if args[0].dtype == bool else 's'}{op}"
+        elif is_float:
+            op = f"f{op} contract"
+        return f"{op} {first}, {self.name(args[1])}"
+
+    def _callee(self, node: Node) -> str:
+        vector, bits = self.vector(node.dtype), 8 * node.dtype.itemsize
+        if node.op in _INTRINSICS:
+            name = f"@llvm.{node.op}.v{self.width}f{bits}"
+            self.callees[name] = f"declare {vector} {name}({vector})"
+        elif (name := f"@{node.op}.f{bits}") not in self.callees:
+            self.callees[name] = Function(self.width, self.callees)._define(name, node)
+        return name
+
+    def _define(self, name: str, node: Node) -> str:
+        """A function of C's, computed in double precision."""
+        vector, wide = self.vector(node.dtype), self.vector(_DOUBLE)
+        given = [f"{vector} %x{i}" for i in range(len(node.args))]
+        up, down = ("bitcast",) * 2 if node.dtype == _DOUBLE else ("fpext", "fptrunc")
+        args = [self.let(f"{up} {each} to {wide}") for each in given]
+        if node.op in IN_ARITHMETIC:
+            self.names[x := Graph().input(_DOUBLE)] = args[0]
+            for step in ancestry([value := IN_ARITHMETIC[node.op](x)])[1:]:
+                self.compute(step)
+            result = self.name(value)
+        else:
+            self.callees[node.op] = (
+                f"declare double @{node.op}({', '.join(['double'] * len(args))})"
+            )
+            scalars = []
+            for lane in range(self.width):
+                own = [f"double {self.let(f'extractelement {wide} {a}, i32 {lane}')}" for a in args]
+                scalars.append(self.let(f"call double @{node.op}({', '.join(own)})"))
+            result = self.pack(scalars, "double")
+        self.lines.append(f"ret {vector} {self.let(f'{down} {wide} {result} to {vector}')}")
+        return self.text(f"internal {vector} {name}({', '.join(given)})")
+
+    def text(self, signature: str) -> str:
+        return "\n".join([f"define {signature} nounwind {{", *self.lines, "}"])
+
+
+def _conversion(old: np.dtype, new: np.dtype) -> str:
+    if new.kind == "f":
+        widening = "fpext" if new.itemsize > old.itemsize else "fptrunc"
+        return {"f": widening, "i": "sitofp", "b": "uitofp"}[old.kind]
+    return "zext" if old.kind == "b" else "sext" if new.itemsize > old.itemsize else "trunc"

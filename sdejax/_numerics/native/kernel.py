@@ -1,0 +1,218 @@
+"""A loop as a function that XLA can call, in LLVM's text.
+
+Arrays have leading batch axes, each whole or of length one. A vector holds the same entry for
+neighbouring members of the batch, and each such group runs the whole loop in turn.
+"""
+
+import collections
+import math
+from collections.abc import Iterable, Sequence
+
+from .graph import Node, Value, ancestry, nodes_in
+from .instructions import TYPES, Function
+from .loop import Loop, Port, entries_of
+
+NAME = "sdejax_kernel"
+_BLOCK = 400  # instructions: LLVM's time grows faster than the length of a block
+
+# Places in the structures of XLA's foreign function interface, in words of 8 bytes.
+_EXTENSION, _ARGUMENTS, _RESULTS, _DATA, _METADATA, _VERSION = 1, 9, 14, 3, 3, 3
+
+
+class _Kernel(Function):
+    def __init__(self, loop: Loop, batch: tuple[int, ...], width: int):
+        super().__init__(width)
+        self.loop, self.batch, self.block, self.begun = loop, batch, "entry", 0
+        self.lines.append("entry:")
+        self.sources: dict[Node, tuple[int, int]] = {
+            node: (i, entry)
+            for i, port in enumerate(loop.inputs)
+            for entry, node in enumerate(port.entries)
+        }
+        self.ports = [*loop.inputs, *loop.outputs]
+        self.starts: dict[int, list[tuple[str, int]]] = {}  # by port and lane: a pointer, and more
+
+    def label(self) -> str:
+        return "b" + self.fresh()[2:]
+
+    def enter(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self.block, self.begun = label, len(self.lines)
+
+    def leave_if(self, condition: str, label: str) -> None:
+        self.lines.append(f"br i1 {condition}, label %{label}, label %{(rest := self.label())}")
+        self.enter(rest)
+
+    def word(self, pointer: str, index: int) -> str:
+        place = self.let(f"getelementptr i8*, i8** {pointer}, i64 {index}")
+        return self.let(f"bitcast i8* {self.let(f'load i8*, i8** {place}')} to i8**")
+
+    def answer_metadata(self, version: tuple[int, int]) -> None:
+        """XLA first calls a handler to ask which version of the interface it was written for."""
+        extension = self.word("%frame", _EXTENSION)
+        self.leave_if(self.let(f"icmp eq i8** {extension}, null"), "run")
+        words = self.let(f"bitcast i8** {extension} to i32*")
+        kind = self.let(f"load i32, i32* {self.let(f'getelementptr i32, i32* {words}, i64 2')}")
+        self.leave_if(self.let(f"icmp ne i32 {kind}, 1"), "run")
+        words = self.let(f"bitcast i8** {self.word(extension, _METADATA)} to i32*")
+        for i, value in enumerate((*version, 0)):  # the last is for no special traits
+            place = self.let(f"getelementptr i32, i32* {words}, i64 {2 * _VERSION + i}")
+            self.lines.append(f"store i32 {value}, i32* {place}")
+        self.lines.append("br label %done")
+        self.enter("run")
+
+    def buffers(self) -> list[str]:
+        found = []
+        for where, ports in ((_ARGUMENTS, self.loop.inputs), (_RESULTS, self.loop.outputs)):
+            table = self.word("%frame", where)
+            for i, port in enumerate(ports):
+                data = self.word(self.word(table, i), _DATA)
+                found.append(self.let(f"bitcast i8** {data} to {_stored(port)}*"))
+        return found
+
+    def offset(self, port: int, pointer: str, by: str | int) -> str:
+        kind = _stored(self.ports[port])
+        return self.let(f"getelementptr {kind}, {kind}* {pointer}, i64 {by}") if by else pointer
+
+    def members(self, first: str, shape: tuple[int, ...]) -> list[tuple[str, int]]:
+        """Each lane's place in an array with these batch axes. One place serves all lanes."""
+        if math.prod(shape) == 1:
+            return [("0", 0)]
+        if shape == self.batch:
+            return [(first, lane) for lane in range(self.width)]
+        last = max(axis for axis, size in enumerate(shape) if size > 1)
+        is_shared = math.prod(self.batch[last + 1 :]) % self.width == 0
+        found = []
+        for lane in range(1 if is_shared else self.width):
+            member, total = self.let(f"add i64 {first}, {lane}"), "0"
+            for axis in (axis for axis, size in enumerate(shape) if size > 1):
+                index = self.let(f"udiv i64 {member}, {math.prod(self.batch[axis + 1 :])}")
+                index = self.let(f"urem i64 {index}, {shape[axis]}")
+                total = self.let(f"add i64 {self.let(f'mul i64 {total}, {shape[axis]}')}, {index}")
+            found.append((total, 0))
+        return found
+
+    def locate(self, buffers: list[str], first: str, shapes: Sequence[tuple[int, ...]]) -> None:
+        members = {shape: self.members(first, shape) for shape in dict.fromkeys(shapes)}
+        for i, (port, shape) in enumerate(zip(self.ports, shapes, strict=True)):
+            size = len(port.entries) * (self.loop.length if port.per_step else 1)
+            pointers = {
+                member: self.offset(i, buffers[i], self.let(f"mul i64 {member}, {size}"))
+                for member in dict(members[shape])
+            }
+            self.starts[i] = [(pointers[member], lane * size) for member, lane in members[shape]]
+
+    def move_to(self, step: str) -> None:
+        for i, port in enumerate(self.ports):
+            if port.per_step:
+                by = self.let(f"mul i64 {step}, {len(port.entries)}")
+                moved = {pointer: self.offset(i, pointer, by) for pointer in dict(self.starts[i])}
+                self.starts[i] = [(moved[pointer], more) for pointer, more in self.starts[i]]
+
+    def fetch(self, values: Iterable[Value]) -> None:
+        for node in nodes_in(values):
+            if node not in self.names:
+                (port, entry), scalars = self.sources[node], []
+                kind = _stored(self.ports[port])
+                for pointer, more in self.starts[port]:
+                    place = self.offset(port, pointer, more + entry)
+                    scalars.append(self.let(f"load {kind}, {kind}* {place}"))
+                name = self.pack(scalars, kind)
+                if node.dtype == bool:
+                    name = self.let(f"icmp ne <{self.width} x i8> {name}, zeroinitializer")
+                self.names[node] = name
+
+    def store(self, value: Value, port: int, entry: int) -> None:
+        self.fetch([value])
+        kind, vector = _stored(self.ports[port]), self.typed(value)
+        if value.dtype == bool:
+            wide = f"<{self.width} x i8>"
+            vector = f"{wide} {self.let(f'zext {vector} to {wide}')}"
+        for lane, (pointer, more) in enumerate(self.starts[port]):
+            scalar = self.let(f"extractelement {vector}, i32 {lane}")
+            place = self.offset(port, pointer, more + entry)
+            self.lines.append(f"store {kind} {scalar}, {kind}* {place}")
+        self.split()
+
+    def split(self) -> None:
+        """By a branch that is never taken, since LLVM would undo a plain one."""
+        if len(self.lines) - self.begun > _BLOCK:
+            word = self.let("load volatile i8*, i8** %frame")
+            self.leave_if(self.let(f"icmp eq i8* {word}, null"), "done")
+
+    def run(self, nodes: Iterable[Node], per_step: bool | None) -> None:
+        """Compute these nodes, and store those outputs. Inputs are read when first needed."""
+        stores = collections.defaultdict(list)
+        for i, port in enumerate(self.loop.outputs, len(self.loop.inputs)):
+            for entry, value in enumerate(port.entries if port.per_step == per_step else ()):
+                stores[value if isinstance(value, Node) else None].append((value, i, entry))
+        for node in nodes:
+            if node.op != "input" and node not in self.names:
+                self.fetch(node.args)
+                self.compute(node)
+                self.split()
+                for store in stores.pop(node, ()):
+                    self.store(*store)
+        for store in (store for own in stores.values() for store in own):
+            self.store(*store)
+
+    def steps(self) -> None:
+        loop, carried = self.loop, self.loop.needs()[1]
+        stepped = ancestry([*entries_of(loop.outputs, True), *(c.next for c in carried)])
+        varying, firsts = (
+            loop.varying(ancestry(stepped, of_slopes=True)),
+            [c.first for c in carried],
+        )
+        steady = ancestry([*(node for node in stepped if node not in varying), *firsts])
+        self.run(steady, None)
+        self.fetch(steady)
+        before, head, count = self.block, self.label(), self.fresh()
+        self.lines.append(f"br label %{head}")
+        self.enter(head)
+        self.names |= {c.now: self.fresh() for c in carried}
+        place = len(self.lines)
+        self.move_to(self.let(f"sub i64 {loop.length - 1}, {count}") if loop.reverse else count)
+        self.run(stepped, True)
+        self.fetch(c.next for c in carried)
+        more = self.let(f"add i64 {count}, 1")
+        merges = [(count, "i64", "0", more)] + [
+            (self.names[c.now], self.vector(c.now.dtype), self.name(c.first), self.name(c.next))
+            for c in carried
+        ]
+        self.lines[place:place] = [
+            f"{name} = phi {kind} [{first}, %{before}], [{later}, %{self.block}]"
+            for name, kind, first, later in merges
+        ]
+        self.names |= {c.last: self.name(c.next) for c in carried}
+        self.leave_if(self.let(f"icmp ult i64 {more}, {loop.length}"), head)
+
+
+def _stored(port: Port) -> str:
+    return "i8" if port.dtype == bool else TYPES[port.dtype]
+
+
+def kernel_text(
+    loop: Loop,
+    batch: tuple[int, ...],
+    shapes: Sequence[tuple[int, ...]],
+    width: int,
+    version: tuple[int, int],
+) -> str:
+    """`shapes` are the inputs' batch axes. There are at least `width` members in the batch."""
+    kernel, members = _Kernel(loop, batch, width), math.prod(batch)
+    kernel.answer_metadata(version)
+    buffers, before = kernel.buffers(), kernel.block
+    kernel.lines.append("br label %group")
+    kernel.enter("group")
+    place = len(kernel.lines)
+    # The last group overlaps the one before it, so that no lane lies outside the arrays.
+    is_last = kernel.let(f"icmp uge i64 %begin, {members - width}")
+    first = kernel.let(f"select i1 {is_last}, i64 {members - width}, i64 %begin")
+    kernel.locate(buffers, first, [*shapes, *[batch] * len(loop.outputs)])
+    if loop.length:
+        kernel.steps()
+    kernel.run(ancestry(entries_of(loop.outputs, False)), False)
+    later = kernel.let(f"add i64 %begin, {width}")
+    kernel.lines.insert(place, f"%begin = phi i64 [0, %{before}], [{later}, %{kernel.block}]")
+    kernel.lines += [f"br i1 {is_last}, label %done, label %group", "done:", "ret i8* null"]
+    return "\n".join([kernel.text(f"i8* @{NAME}(i8** %frame)"), *kernel.callees.values()])

@@ -1,0 +1,129 @@
+"""Kernels against JAX's own arithmetic, under every transformation."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from jax.scipy import special
+
+from sdejax._numerics.native import machine
+from sdejax._numerics.unroll import scan, unrolled
+
+pytestmark = [
+    pytest.mark.skipif(not machine.is_available(), reason="kernels are switched off"),
+    pytest.mark.usefixtures("double"),
+]
+
+
+def agree(found, expected, tolerance=1e-11):
+    for own, other in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert own.dtype == other.dtype
+        np.testing.assert_allclose(own, other, rtol=tolerance, atol=tolerance / 100)
+
+
+def in_kernels(function, *args):
+    with machine.wanted(True):
+        lowered = jax.jit(lambda *args: function(*args)).lower(*args)
+    assert machine.called_by(lowered.as_text())
+    return lowered.compile()(*args)
+
+
+def elementary(x):
+    a, b = x
+    unary = [jnp.exp, jnp.expm1, jnp.sin, jnp.cos, jnp.tan, jnp.sinh, jnp.cosh, jnp.tanh]
+    unary += [jnp.arctan, jnp.arcsinh, jnp.cbrt, jnp.abs, jnp.sign, jnp.floor, jnp.ceil, jnp.round]
+    unary += [special.erf, special.erfc, special.gammaln, special.digamma, special.log_ndtr]
+    unary += [jax.nn.sigmoid, jax.nn.softplus, jax.nn.relu, jnp.exp2, lambda v: v**-3]
+    inside = [jnp.log, jnp.log1p, jnp.sqrt, lax.rsqrt, jnp.arcsin, jnp.arccos, jnp.arctanh]
+    binary = [jnp.arctan2, jnp.maximum, jnp.minimum, jnp.mod, jnp.logaddexp, jnp.divide]
+    results = [f(a) for f in unary] + [f(b) for f in inside] + [f(a, b) for f in binary]
+    results += [b**a, jnp.arccosh(1 / b), special.xlogy(a, b), jnp.clip(a, -b, b)]
+    return jnp.stack([*results, lax.stop_gradient(a) * a, (a > 0) * (b < 0.5) * a])
+
+
+def test_functions_and_their_derivatives():
+    rng = np.random.default_rng(0)
+    x = np.stack([3 * rng.normal(size=37), rng.uniform(size=37)], axis=1)
+
+    def everything(function):
+        return jax.vmap(lambda x: (function(x), jax.jacrev(function)(x)))
+
+    agree(in_kernels(everything(unrolled(elementary)), x), jax.jit(everything(elementary))(x), 1e-9)
+
+
+@pytest.mark.parametrize("kind", [np.float64, np.float32])
+def test_the_exponential_and_the_logarithm_over_their_whole_range(kind):
+    rng = np.random.default_rng(0)
+    special_values = [0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 709.7, 710, 1e30, -1e30]
+    x = [*special_values, *rng.uniform(-80, 80, 999), *(1 + rng.normal(size=99) * 1e-5)]
+    x = np.array([*x, *np.exp(rng.uniform(-80, 80, 999))], kind)
+    found = in_kernels(jax.vmap(unrolled(lambda x: (jnp.exp(x), jnp.log(x)))), x)
+    with np.errstate(all="ignore"):
+        for own, function in zip(found, (np.exp, np.log), strict=True):
+            expected = function(x.astype(float)).astype(kind)
+            np.testing.assert_allclose(own, expected, rtol=4 * np.finfo(kind).eps)
+
+
+def test_indexing_and_linear_algebra():
+    def function(x):
+        matrix = jnp.outer(x, x) + jnp.diag(jnp.cumsum(x**2))
+        root, order = jnp.linalg.cholesky(matrix), np.array([2, 0, 0])
+        solved = [
+            lax.linalg.triangular_solve(root, matrix, lower=True, left_side=left, transpose_a=flip)
+            for left in (True, False)
+            for flip in (True, False)
+        ]
+        moved = x.at[order].add(x).at[1].set(x[order][0]) + jnp.roll(x, 1) + jnp.diag(root)
+        return jnp.stack(solved) * moved * x.max()
+
+    x = np.random.default_rng(0).normal(size=(5, 3))
+    both = [jax.vmap(jax.jacrev(own)) for own in (unrolled(function), function)]
+    agree(in_kernels(both[0], x), jax.jit(both[1])(x), 1e-9)
+
+
+def walked(loop, reverse, rate, start, noise, is_seen):
+    def step(carry, row):
+        (x, count, idle), (noise, is_seen) = carry, row
+        x = lax.fori_loop(0, 2, lambda _, x: x + 0.1 * jnp.exp(rate) * jnp.sin(x[::-1]), x) + noise
+        return (x, count + is_seen, idle), (jnp.where(is_seen, x @ x, rate), x[0] > 0)
+
+    carry = (start * rate, jnp.zeros((), jnp.int32), jnp.ones(2))
+    (x, count, _), (terms, signs) = loop(step, carry, (noise, is_seen), reverse=reverse)
+    return terms @ terms + x.prod() + count + signs.sum()
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_loops_under_maps_and_derivatives(seed):
+    rng = np.random.default_rng(seed)
+    sizes, shapes = [(3, 4), (1, 1), (5, 2), (2, 16)][seed], [(), (2,), (7, 2), (7,)]
+    is_mapped = (rng.uniform(size=(2, 4)) < 0.5) | np.eye(2, 4, seed % 3, dtype=bool)
+    args = [
+        rng.normal(size=(*np.compress(own, sizes), *shape)) / 2
+        for own, shape in zip(is_mapped.T, shapes, strict=True)
+    ]
+
+    def everything(loop, rate, start, noise, seen):
+        def total(rate, start, noise):
+            function = lambda *args: walked(loop, seed % 2 == 1, *args)  # noqa: E731
+            for own in is_mapped[::-1]:
+                function = jax.vmap(function, [0 if each else None for each in own])
+            return jnp.sqrt(function(rate, start, noise, seen > 0) ** 2 + 1).sum()
+
+        own = (rate, start, noise)
+        gradient = jax.grad(total, (0, 1, 2))
+        slope = jax.grad(lambda start: jax.jvp(total, (rate, start, noise), own)[1])
+        return total(*own), jax.jvp(gradient, own, own), slope(start)
+
+    expected = jax.jit(lambda *args: everything(lax.scan, *args))(*args)
+    agree(in_kernels(lambda *args: everything(scan, *args), *args), expected, 1e-9)
+
+
+def test_what_a_kernel_cannot_do_is_left_to_xla():
+    def function(x):
+        return jnp.interp(x, jnp.arange(99.0), jnp.sqrt(jnp.arange(99.0)))
+
+    with machine.wanted(True):
+        lowered = jax.jit(unrolled(function)).lower(2.5)
+    assert not machine.called_by(lowered.as_text())
+    assert lowered.compile()(2.5) == pytest.approx((2**0.5 + 3**0.5) / 2)
