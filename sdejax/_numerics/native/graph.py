@@ -1,4 +1,4 @@
-"""Scalar arithmetic as a graph, with constants folded and equal terms shared; and its derivatives."""
+"""Scalar arithmetic as a graph, with constants folded and equal terms shared; and its slopes."""
 
 import math
 import operator

@@ -207,7 +207,7 @@ def as_loop(
 ) -> tuple[Loop, list[Any]]:
     """The loop of a body that takes `carry` and one row of `xs`; and the arrays that it reads.
 
-    Its outputs are the last carry, and then what the steps give. With no `xs`, it is the body alone.
+    Its outputs are the last carry, and then what the steps give. With no `xs`, it has no steps.
     """
     jaxpr, graph, ports, arrays, args = traced.jaxpr, Graph(), [], [], []
     length = len(xs[0]) if xs else 0
