@@ -15,7 +15,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar, ScalarLike
 
-from .._numerics.random import normal
+from .._numerics.split_mix import bulk_normal
 from .._numerics.unroll import scan
 from ..paths.lamperti import Lamperti, brownian_bridge, grid_shares, path_term
 
@@ -142,7 +142,7 @@ class BladtSorensen(eqx.Module):
             return used & (gap[:-1] * gap[1:] < 0.5 * (noise**2).sum(0) * dt)
 
         def splice(key: PRNGKeyArray) -> tuple[Array, Array]:
-            noise = normal(key, (4, size))
+            noise = bulk_normal(key, (4, size))
             forward, backward = jax.vmap(simulate)(jnp.stack([0 * span, span]), noise[:2])
             backward = backward[jnp.maximum(count - jnp.arange(size + 1), 0)]
             crossed = crossings(forward - backward, noise[2:])
@@ -159,7 +159,7 @@ class BladtSorensen(eqx.Module):
 
                 def hits(key: PRNGKeyArray) -> tuple[Array, Array]:
                     start_key, noise_key = jr.split(key)
-                    noise = normal(noise_key, (3, size))
+                    noise = bulk_normal(noise_key, (3, size))
                     other = simulate(transform.forward(law.sample(start_key)), noise[0])
                     return crossings(other - path, noise[1:]).any(), span
 
@@ -196,7 +196,7 @@ def brownian_proposal(
     steps: Array | int,
 ) -> tuple[Array, Scalar]:
     """The modified diffusion bridge on the transformed scale, and its chance of acceptance."""
-    proposal = brownian_bridge(normal(key, (len(residual) + 1,)), duration, steps)
+    proposal = brownian_bridge(bulk_normal(key, (len(residual) + 1,)), duration, steps)
     new, old = jax.vmap(lambda r: path_term(transform, span, duration, r, steps))(
         jnp.stack([proposal, residual])
     )

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from .._numerics.random import normal
+from .._numerics.split_mix import bulk_normal
 
 if TYPE_CHECKING:
     from blackjax.base import SamplingAlgorithm
@@ -40,7 +40,7 @@ def random_step(
     It is a normal step whose length is drawn towards the typical one. In few dimensions a normal
     step is often too short to matter or too long to be accepted (Yang and Rodríguez 2013).
     """
-    return step_from(normal(key, shape), root)
+    return step_from(bulk_normal(key, shape), root)
 
 
 def step_from(noise: Float[Array, "*batch d"], root: Float[Array, "*batch d d"]) -> Array:

@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, Scalar, ScalarLike
 
-from .._numerics.random import normal
 from .._numerics.runtime import select
+from .._numerics.split_mix import bulk_normal
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
 __all__ = ["CrankNicolsonState", "as_top_level_api", "build_kernel", "init"]
@@ -30,7 +30,7 @@ def propose(key: PRNGKeyArray, innovations: PyTree, rho: ArrayLike) -> PyTree:
         return innovations
     keys = [key] if len(leaves) == 1 else jr.split(key, len(leaves))
     moved = [
-        rho * u + jnp.sqrt(1 - rho**2) * normal(k, u.shape, u.dtype)
+        rho * u + jnp.sqrt(1 - rho**2) * bulk_normal(k, u.shape, u.dtype)
         for u, k in zip(leaves, keys, strict=True)
     ]
     return jax.tree.unflatten(structure, moved)

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics.leaves import Leaf
-from .._numerics.random import normal
 from .._numerics.runtime import as_working, call, select, vmap
+from .._numerics.split_mix import bulk_normal
 from .._numerics.unroll import unrolled
 from ..bridges.constructs import construct_named
 from ..bridges.loop import Construct, walk
@@ -68,7 +68,7 @@ class ACPMMHSampler(_BridgedSampler):
 
         def propose(key: PRNGKeyArray, now: AugmentedState, _: Array) -> tuple[Array, Array, Array]:
             keys = jr.split(key, 3)
-            noise, relaxes = normal(keys[0], now.states.shape), jr.uniform(keys[1]) < _RELAXED
+            noise, relaxes = bulk_normal(keys[0], now.states.shape), jr.uniform(keys[1]) < _RELAXED
             states, correction = select(
                 relaxes & may_relax,
                 law.propose(now.states, centre, noise),
@@ -140,7 +140,7 @@ class InnovationSampler(_BridgedSampler):
             moved = jnp.where(used, new.innovations, innovations)
             return end, moved[..., None], jnp.where(real, correction, 0.0)
 
-        fresh = normal(key, (len(index), bridging.substeps, state.states.shape[1]))
+        fresh = bulk_normal(key, (len(index), bridging.substeps, state.states.shape[1]))
         rows = (self.around[index], state.innovations[index], fresh, rho)
         return self.nodes.each(one, state.position, state.states, *rows, index=index)
 

@@ -12,8 +12,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from .._numerics.leaves import Leaf
-from .._numerics.random import normal
 from .._numerics.runtime import as_working, call, map_arrays, select, vmap
+from .._numerics.split_mix import bulk_normal
 from ..bridges.crossing import BladtSorensen, Stationary, stationary_law
 from ..kernels import acpmmh
 from ..kernels._common import MetropolisInfo, metropolis
@@ -104,7 +104,7 @@ class GibbsSampler(NodeSampler):
     ) -> tuple[AugmentedState, MetropolisInfo]:
         (noise_key, accept_key), (point, states, residuals) = jr.split(key), state[:3]
         fresh = jax.vmap(brownian_bridge, (1, 0, 0))(
-            normal(noise_key, (residuals.shape[1] + 1, len(states))),
+            bulk_normal(noise_key, (residuals.shape[1] + 1, len(states))),
             self.nodes.timeline.duration,
             jnp.maximum(self.nodes.timeline.steps, 1),
         )
