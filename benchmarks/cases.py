@@ -48,8 +48,8 @@ def lotka_volterra(noise):
     return sj.Model(sde, observe, start, t0=0), table
 
 
-def birth_death(noise):
-    sde = sj.models.BirthDeath(dist.LogNormal(0, 10), dist.LogNormal(0, 10))
+def birth_death(noise, prior=None):
+    sde = sj.models.BirthDeath(*[prior or dist.LogNormal(0, 10)] * 2)
     model = sj.Model(sde, {"y": sj.obs.Normal("size", noise)}, {"size": 25}, t0=0)
     truth = {"birth": 0.05, "death": 0.06}
     return model, sj.simulate(model, np.arange(1, 101), parameters=truth, substeps=5, seed=3)
@@ -58,11 +58,12 @@ def birth_death(noise):
 GENE_RATES = {"unbinding": 0.7, "transcription": 0.35, "dissociation": 0.9, "rna_decay": 0.3}
 
 
-def gene_network(rows=100, prior=None):
-    sde = sj.models.GeneNetwork(*[prior or dist.LogUniform(np.exp(-5), np.exp(5))] * 4)
+def gene_network(rows=100, boundary="natural"):
+    sde = sj.models.GeneNetwork(*[dist.LogUniform(np.exp(-5), np.exp(5))] * 4)
     errors = dict(zip(sde.states, (1, 1, 1, 0.5), strict=True))
     observe = {f"{state} seen": sj.obs.Normal(state, sd) for state, sd in errors.items()}
-    model = sj.Model(sde, observe, dict(zip(sde.states, (8, 8, 8, 5), strict=True)), t0=0)
+    start = dict(zip(sde.states, (8, 8, 8, 5), strict=True))
+    model = sj.Model(sde, observe, start, t0=0, boundary=boundary)
     times = np.arange(1, rows + 1)
     return model, sj.simulate(model, times, parameters=GENE_RATES, substeps=5, seed=1)
 

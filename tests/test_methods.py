@@ -109,23 +109,22 @@ def test_the_lotka_volterra_reference_without_error(method):
         assert_reference(fit.posterior[name], *moments)
 
 
-def short_gene_series():
-    return cases.gene_network(12, dist.LogNormal(-0.7, 0.5))
+def gene_series():
+    # These paths come near zero, where the papers' samplers have only this law.
+    return cases.gene_network(20, "kill")
 
 
 @pytest.fixture(scope="module")
 def genes():
-    return sj.fit(*short_gene_series(), substeps=5, progress=False)
+    return sj.fit(*gene_series(), substeps=5, progress=False)
 
 
 @slow
 @pytest.mark.parametrize("method", EXACT)
 def test_the_gene_network_agrees_with_hmc(method, genes):
-    # These paths run near zero, where a chain with the variance rule's few particles can stick.
-    method = sj.methods.PMMH(particles=256) if method == "pmmh" else method
-    fit = sj.fit(*short_gene_series(), method=method, substeps=5, draws=500, progress=False)
+    fit = sj.fit(*gene_series(), method=method, substeps=5, draws=500, progress=False)
     for name in cases.GENE_RATES:
         assert_same_posterior(
             np.log(fit.posterior[name].values), np.log(genes.posterior[name].values)
         )
-    assert_same_posterior(fit.posterior["P"].values[..., 5], genes.posterior["P"].values[..., 5])
+    assert_same_posterior(fit.posterior["P"].values[..., 10], genes.posterior["P"].values[..., 10])

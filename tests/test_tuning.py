@@ -1,11 +1,33 @@
 """What the papers' samplers choose for themselves."""
 
+import jax
+import jax.random as jr
 import numpy as np
 import pytest
+from scipy import stats
 
 import sdejax as sj
 from benchmarks import cases
+from sdejax._numerics.split_mix import bulk_normal, split_mix
 from sdejax.samplers.particle_tuning import RatioNoise, has_stuck
+
+from .checks import assert_mean
+
+
+def test_split_mix_gives_its_published_sequence():
+    with jax.enable_x64(True):
+        bits = split_mix(np.array([0, 1234567], np.uint32), 64, (3,))
+    assert bits.tolist() == [6457827717110365317, 3203168211198807973, 9817491932198370423]
+
+
+def test_bulk_draws_are_normal_and_independent_within_and_between_keys():
+    with jax.enable_x64(True):
+        keys = jr.split(jr.key(0), 500)
+        draws = np.asarray(jax.jit(jax.vmap(lambda key: bulk_normal(key, (400,))))(keys))
+    assert stats.kstest(draws.ravel(), "norm").pvalue > 1e-5
+    for values in (draws, draws**2 - 1):
+        for shift, axis in ((1, 0), (1, 1), (2, 1), (200, 1)):
+            assert_mean((values * np.roll(values, shift, axis))[:, :200].ravel(), 0)
 
 
 def test_the_noisiest_draws_set_the_particle_count():
@@ -31,6 +53,14 @@ def test_one_chain_that_stops_is_noticed():
     assert not has_stuck(rates, 10)
     rates[0, 2, 30:42] = 1e-4
     assert has_stuck(rates, 10)
+
+
+@pytest.mark.slow
+def test_a_filter_finds_the_tail_of_a_rate_that_may_vanish():
+    fit = sj.fit(*cases.birth_death(5.0), method="cpmmh", substeps=5, draws=200, progress=False)
+    # The mode's curvature gives the logarithm an s.d. under 1, but the prior's tail is 10 wide.
+    assert (np.log(fit.posterior["birth"]) < -10).mean("draw").min() > 0.02
+    assert fit.summary()["ess_bulk"].min() > 50
 
 
 @pytest.mark.slow

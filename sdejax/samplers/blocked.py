@@ -202,10 +202,23 @@ def begin(chains: Chains) -> None:
     } | chains.faults
 
 
-def _window(rounds: int, chains: Chains) -> None:
+def scout(chains: Chains, draws: int, thin: int) -> list[Record]:
+    """Take long steps in one common coordinate at a time.
+
+    Where the data let a rate vanish, its logarithm has a long tail that the mode's curvature does
+    not show. Steps of the mode's shape seldom enter it, so they would never be widened.
+    """
+    root, records = chains.sampler.root, []
+    for is_long in np.eye(size := root.shape[-1], dtype=bool):
+        chains.tune(root=np.where(is_long, 3.0, 0.3)[:, None] * root)
+        records.append(chains.run(-(-draws // size), thin))
+    chains.tune(root=root)
+    return records
+
+
+def learn_covariance(chains: Chains, record: Record) -> None:
     """Blend the covariances with the draws', as far as those are worth it."""
     sampler = chains.sampler
-    record = _run_adapting(chains, rounds, 0.5)
     common = newton.finite(record.draw.point.common)
     flat, size = (
         common.reshape(len(common), common.shape[1] * common.shape[2], -1),
@@ -226,6 +239,11 @@ def _window(rounds: int, chains: Chains) -> None:
                 sampler.conditionals, centre=flat.mean(1), width=width
             ),
         )
+
+
+def _window(rounds: int, chains: Chains) -> None:
+    record = _run_adapting(chains, rounds, 0.5)
+    learn_covariance(chains, record)
     record = record._replace(draw=record.draw._replace(states=None))  # no tuning waits for them
     chains.choose_thinning(record, _WORTH, most=min(6 * chains.thin, _MOST_THINNING_IN_WARM_UP))
 

@@ -13,13 +13,13 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 from .._numerics.leaves import Leaf
 from .._numerics.random import seeds
 from .._numerics.runtime import as_working, call, vmap
-from ..bridges.constructs import construct_named
+from ..bridges.constructs import Lindstrom, construct_named
 from ..bridges.loop import Construct
 from ..likelihoods.batch import Batch
 from ..likelihoods.bridged import FilteredLikelihood
 from ..likelihoods.particles import ORDERS
 from ..likelihoods.problem import Point, Problem
-from ..sampling.chains import Chains, Record
+from ..sampling.chains import Chains, Record, joined
 from ..sampling.method import Method, Stage, Start
 from ..sampling.sampler import Draw
 from ..search.mode import Mode, find_mode, smoothed_states
@@ -112,6 +112,7 @@ def _tuned_start(
     chains: int,
     given: int | None,
     rhos: tuple[float, ...],
+    chooses_blend: bool,
 ) -> Start:
     """Tune near the mode, and then on the draws of pilot runs.
 
@@ -128,20 +129,28 @@ def _tuned_start(
     near = blocked.first_points(batch, mode, 3)
     near.common[:, 0] = mode.point.common
     probed = given or 16
+    if chooses_blend:
+        likelihood = particle_tuning.best_blend(sampler.likelihood, near, probed, rhos, batch.seed)
+        sampler = dataclasses.replace(sampler, likelihood=likelihood)
     noise = measure(near, probed)
     for _ in range(3):
         if (count := noise.best(given)[0]) <= 4 * probed:
             break
         noise = measure(near, probed := count)
     (count, rho), faults = noise.best(given), noise.faults
-    if (given and len(rhos) == 1) or len(faults | mode.faults) == len(batch):
+    if len(faults | mode.faults) == len(batch):
         return start(count, rho)
 
     for _ in range(_MOST_PILOTS):
         keys = seeds(batch.seed, 0, len(batch), chains)
         pilot = Chains(*start(count, rho)[:2], keys, len(batch.datasets[0].time), {})
         blocked.begin(pilot)
+        scouted = blocked.scout(pilot, _PILOT_DRAWS, _PILOT_THIN)
         record = pilot.run(_PILOT_DRAWS, _PILOT_THIN)
+        blocked.learn_covariance(pilot, joined([*scouted, record]))
+        sampler = dataclasses.replace(sampler, root=pilot.sampler.root)
+        if given and len(rhos) == 1:
+            break
         picked = np.linspace(0, chains * _PILOT_DRAWS - 1, 13).astype(int)[1:]
         draws = Point(
             *(x[:, picked // _PILOT_DRAWS, picked % _PILOT_DRAWS] for x in record.draw.point)
@@ -173,6 +182,7 @@ class PMMH(Method):
 
     Args:
         construct: The bridge that moves the particles: a name, or an object from `sj.bridges`.
+            "auto" is the paper's "mdb", unless trials show Lindström's "lb" to be plainly quieter.
         particles: By default, as many as make effective draws cheapest, judged on a pilot run. That
             gives the log likelihood's estimate an s.d. of about 1.2, or less if the pilot sticks.
         tuning: Where start values and proposals come from: "pilot" or "lna".
@@ -180,7 +190,7 @@ class PMMH(Method):
             are sorted only where estimates must stay correlated and sorting helps them to.
     """
 
-    construct: str | Construct = "mdb"
+    construct: str | Construct = "auto"
     particles: int | None = None
     tuning: str = "pilot"
     sort: str | None = None
@@ -201,7 +211,8 @@ class PMMH(Method):
             raise ValueError(f"`sort` must be one of {list(ORDERS)}, not {self.sort!r}.")
         blocked.check_options(self.correlation, self.particles)
         check_tuning(self.name, self.tuning, batch)
-        construct_named(self.construct, _ends_are_known(batch))
+        if self.construct != "auto":
+            construct_named(self.construct, _ends_are_known(batch), ("auto",))
         blocked.check_noise_count(self.name, batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
@@ -216,11 +227,12 @@ class PMMH(Method):
         helps = problem.units > 1 or (self.correlation and len(problem.free_states) == 1)
         sort = self.sort or ("hilbert" if helps else None)
         segments = batch.stack(lambda _, data: batch.blocks(data))
+        is_open = self.construct == "auto"
         likelihood = FilteredLikelihood(
             problem,
             segments,
             as_working(around),
-            blocked.bridging(batch, self.construct, known),
+            blocked.bridging(batch, Lindstrom(0.0) if is_open else self.construct, known),
             sort,
             known,
         )
@@ -240,7 +252,7 @@ class PMMH(Method):
             conditionals=conditionals,
             **tuning,
         )
-        return _tuned_start(batch, sampler, mode, chains, self.particles, self._candidates)
+        return _tuned_start(batch, sampler, mode, chains, self.particles, self._candidates, is_open)
 
     def warm_up(self) -> Sequence[Stage]:
         return blocked.warm_up()

@@ -6,11 +6,13 @@ found to have. Its variance falls as one over the particles.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.optimize import nnls
 from scipy.special import logsumexp
 
 from .._numerics.random import key_from, seeds
@@ -22,6 +24,7 @@ from ..likelihoods.problem import Point
 MOST_PARTICLES = 4096
 CORRELATIONS = (0.5, 0.8, 0.9, 0.97, 0.99)
 
+_GAMMAS = (0.0, 0.1, 1.0)  # of Lindström's bridge, which at 0 is the modified diffusion bridge
 _REPLICATES = 16
 _OVERHEAD = 6  # the cost of a filter's loop, in particles
 _GREATEST_SQUARE = 64.0  # counted for a filter whose particles all died
@@ -76,10 +79,17 @@ class RatioNoise(NamedTuple):
         # most. This rate puts the optimum of a plain chain at an s.d. of 1.3 for the log estimate.
         lingering = logsumexp(0.3 * self.renewed[:, None] * each, axis=0)
         # The noise shifts the parameters' posterior, and that part mixes only as it is renewed.
-        dragging = np.log1p(0.1 * self.held * each * rhos / (1 - rhos))
+        # It is a small part: most of what a move of the parameters changes is the resampling.
+        dragging = np.log1p(0.02 * self.held * each * rhos / (1 - rhos))
         costs = np.log(counts + _OVERHEAD)[:, None] + lingering + dragging
         row, column = np.unravel_index(costs.argmin(), costs.shape)
         return int(counts[row]), self.rhos[column]
+
+
+def _falling(rhos: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """The nearest curve that falls with ρ. Its parts are held noise, resampling and the bridges."""
+    parts = np.stack([np.ones_like(rhos), np.sqrt(1 - rhos), 1 - rhos], axis=1)
+    return parts @ nnls(parts, variances)[0]
 
 
 def measure(
@@ -111,8 +121,8 @@ def measure(
     variances = particles * squares.sum(2) / (_REPLICATES - 1)  # draws, series, rhos, units
     typical = variances[:, :, : len(rhos)].mean(0)
     # Units are ranked over all draws, or their sampling error would be taken for their spread.
-    level = np.quantile(typical, 0.9, axis=(0, 2))
-    profile = variances[:, :, : len(rhos)].mean((1, 3))
+    level = _falling(np.array(rhos), np.quantile(typical, 0.9, axis=(0, 2)))
+    profile = variances[:, :, : len(rhos)].mean((1, 2, 3))[:, None]
     dead = ~np.asarray(alive.any((0, 2)))
     return RatioNoise(
         rhos,
@@ -120,6 +130,25 @@ def measure(
         float(np.median(variances[:, :, -1].sum(-1))) / max(size, 1),
         {int(i): int(dead[i].argmax()) for i in np.flatnonzero(dead.any(1))},
     )
+
+
+def best_blend(
+    likelihood: FilteredLikelihood, draws: Point, particles: int, rhos: tuple[float, ...], seed: int
+) -> FilteredLikelihood:
+    """With the blend of Lindström's bridge that gives the quietest ratios.
+
+    The modified diffusion bridge extends the drift in a line. Where states revert within an
+    interval it overshoots, and its weights have a tail that more particles hardly shorten.
+    """
+    best, least = likelihood, np.inf
+    for gamma in as_working(_GAMMAS):
+        trial = eqx.tree_at(
+            lambda own: own.bridging.construct.gamma, likelihood, np.full(len(draws.common), gamma)
+        )
+        variance = measure(trial, draws, particles, rhos, seed).renewed.mean()
+        if variance < 0.7 * least:  # a smaller gain may be chance
+            best, least = trial, variance
+    return best
 
 
 def has_stuck(rates: Float[np.ndarray, "series chains draws"], thin: int) -> bool:
