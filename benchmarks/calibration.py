@@ -26,12 +26,22 @@ def hidden_predator():
     return sj.Model(sde, {"y": law}, {"prey": 100, "predator": 100}, t0=0), {"times": [1, 2, 3, 4]}
 
 
-def mixed_growth():
-    rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 0.3), scale=dist.LogNormal(-1.5, 0.4))
+def _growth(rate):
     sde = sj.models.Logistic(1.0, rate, dist.LogNormal(-2, 0.3))
     law = sj.obs.Normal("size", dist.LogNormal(-3, 0.5))
     design = {"times": [0.5, 1, 1.5], "unit": "unit", "units": 3}
     return sj.Model(sde, {"y": law}, {"size": 0.2}, t0=0), design
+
+
+def mixed_growth():
+    return _growth(
+        sj.Random(dist.LogNormal, loc=dist.Normal(0, 0.3), scale=dist.LogNormal(-1.5, 0.4))
+    )
+
+
+def shared_growth():
+    """Several units with no effects, where a filter's noise has a move to itself."""
+    return _growth(dist.LogNormal(0, 0.3))
 
 
 @mock.patch("sdejax.api.fit_each._EFFORTS", (1,))  # a second try would select on the draws
@@ -188,7 +198,11 @@ def without_the_priors_jacobian():
 
 
 def samplers():
-    for case, methods in ((hidden_predator, SAMPLERS), (mixed_growth, (*SAMPLERS, "gibbs"))):
+    for case, methods in (
+        (hidden_predator, SAMPLERS),
+        (mixed_growth, (*SAMPLERS, "gibbs")),
+        (shared_growth, ("pmmh", "cpmmh")),
+    ):
         table = {}
         for method in methods:
             table[method] = p_values(ranks(case, method))

@@ -1,6 +1,8 @@
 """The studies of Baltazar-Larios, Bladt and Sørensen."""
 
 import functools
+import itertools
+import time
 from unittest import mock
 
 import numpyro.distributions as dist
@@ -13,6 +15,7 @@ from tests import oracles
 from . import cases
 from .measure import isolated, main, show
 
+BRIDGES = ("brownian", "bs-approximate", "bs")
 STARTS = {"ou": {"sigma": 3.0, "rate.rate": 5.0}, "t": {"sigma": 0.2, "rate.rate": 2.0}}
 
 
@@ -55,14 +58,18 @@ def studies():
         show(f"100 units at 100 times, from a cold start. Truth: {truth}", rows)
 
 
-def bridges_compared(size=(20, 20)):
+# The paper's Gibbs sampler keeps each of 1,000 sweeps.
+@mock.patch("sdejax.sampling.chains.Chains.choose_thinning", mock.Mock())
+def bridges_compared(size=(10, 20)):
     """On a smaller design than the paper's, as the exact splice costs a hundred paths a bridge."""
     for kind in STARTS:
-        rows = [
-            {"method": method, "bridge": bridge, **_study(kind, method, bridge, size)}
-            for method in ("saem", "gibbs")
-            for bridge in ("brownian", "bs-approximate", "bs")
-        ]
+        rows = []
+        for method, bridge in itertools.product(("gibbs", "saem"), BRIDGES):
+            began = time.process_time()
+            row = {"method": method, "bridge": bridge}
+            row |= _study(kind, method, bridge, size)
+            rows.append(row | {"CPU seconds": time.process_time() - began})
+            print(kind, rows[-1], flush=True)
         show(f"{kind}: {size[0]} units at {size[1]} times", rows)
 
 

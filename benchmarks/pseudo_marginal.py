@@ -1,61 +1,100 @@
 """The three examples of Golightly and Sherlock (2022), under each sampler."""
 
+import functools
+import time
+
+import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 
-from sdejax import methods
+import sdejax as sj
+from sdejax._numerics.runtime import working_precision
+from sdejax.results.diagnostics import ess_bulk
+from sdejax.sampling.chains import joined
 
 from . import cases
-from .measure import isolated, least_ess, main, show, speed, timed_fit
+from .measure import main, show
 
-SAMPLERS = {
-    "PMMH": methods.PMMH(),
-    "CPMMH": methods.CPMMH(),
-    **{
-        f"aCPMMH ρ={rho} N={n}": methods.ACPMMH(rho=rho, particles=n)
-        for rho in (0.0, 0.99)
-        for n in (1, 2)
-    },
-    "HMC": methods.HMC(),
-}
+SAMPLERS = ("pmmh", "cpmmh", "acpmmh")
 
 
-def _example(build, levels, seconds=3):
-    rows = []
+class Trial:
+    """Chains after their method's own warm-up, with the CPU time of what they draw next."""
+
+    def __init__(self, model, table, method):
+        fit = sj.fit(model, table, method=method, substeps=5, draws=4, progress=False)
+        self.chains, self.is_filter = fit._run.run.chains, method in SAMPLERS[:2]
+        self.records, self.seconds = [], 0.0
+
+    def advance(self, until):
+        # The fit's own thinning suits its slowest quantity, and would waste the others' draws.
+        thin = max(self.chains.thin // 4, min(self.chains.thin, 3))
+        with working_precision(None):
+            self.chains.advance(1, 1)  # finds the compiled program
+            while self.seconds < until:
+                began = time.process_time()
+                self.records.append(
+                    self.chains.advance(min(self.chains.capacity, 300 // thin), thin)
+                )
+                self.seconds += time.process_time() - began
+
+    def row(self):
+        """With the least effective sample sizes for a second."""
+        draw, sampler, now = joined(self.records).draw, self.chains.sampler, self.chains.states
+        parameters, states = (
+            float(ess_bulk(np.moveaxis(part.reshape(*part.shape[:2], -1), -1, 0)).min())
+            for part in (draw.point.common[0], draw.states[0, :, :, 1:])
+        )
+        return {
+            "particles": (now.noise[0] if self.is_filter else now.chain).innovations.shape[-1],
+            "rho": float(np.ravel(sampler.rho)[0]),
+            "ESS": parameters,
+            "parameters": parameters / self.seconds,
+            "states": states / self.seconds,
+        }
+
+
+def compare(case, methods, seconds):
+    """The samplers take turns, so that a change in the machine's load falls on all alike."""
+    trials = [Trial(*case, method) for method in methods]
+    for until in np.linspace(0, seconds, 7)[1:]:
+        for trial in trials:
+            trial.advance(until if trial.is_filter else until / 3)
+    table = pd.DataFrame([trial.row() for trial in trials])
+    return table.assign(ratio=table["parameters"] / table["parameters"][0])
+
+
+def _example(title, build, levels, samplers=SAMPLERS, seconds=12):
     for level in levels:
-        model, table = build(level)
-        for name, method in SAMPLERS.items():
-            # A filter is slow, and thinning for its states would throw good parameters away.
-            budget = (4 * seconds, 10) if isinstance(method, methods.PMMH) else (seconds,)
-            fit = timed_fit(model, table, *budget, method=method, substeps=5)
-            noise = getattr(fit._run.run.chains.states, "noise", None)
-            rows.append(
-                {
-                    "level": level,
-                    "sampler": name,
-                    "particles": noise and noise[0].innovations.shape[-1],
-                    "ESS/s": speed(fit, False),
-                    "ESS": least_ess(fit, False),
-                    "with states": speed(fit),
-                }
-            )
-            print(level, name, f"{rows[-1]['ESS/s']:.4g}", flush=True)
-    return pd.DataFrame(rows)
+        show(f"{title} {level}", compare(build(level), samplers, seconds).assign(sampler=samplers))
 
 
 def birth_death():
-    show("Birth-death, by error s.d.", isolated(_example, cases.birth_death, (1.0, 5.0))[0])
+    _example("Birth-death, error s.d.", cases.birth_death, (1.0, 5.0))
+
+
+def birth_death_without_the_tail():
+    """At error 5 these data let the birth rate vanish. This prior does not."""
+    build = functools.partial(cases.birth_death, prior=dist.LogNormal(-3, 0.5))
+    _example("Birth-death, narrow priors, error s.d.", build, (5.0,), seconds=8)
 
 
 def lotka_volterra():
-    show(
-        "Lotka-Volterra, by error s.d.",
-        isolated(_example, cases.lotka_volterra, (1.0, 5.0, 10.0))[0],
-    )
+    _example("Lotka-Volterra, error s.d.", cases.lotka_volterra, (1.0, 5.0, 10.0))
 
 
 def gene_network():
-    show("The gene network, by rows", isolated(_example, cases.gene_network, (50,), 15)[0])
+    """As in the paper, without PMMH."""
+    _example("The gene network, rows:", cases.gene_network, (50,), SAMPLERS[1:], 15)
+
+
+def variants():
+    """The paper's other settings of aCPMMH, with its own moves of the states."""
+    settings = ({}, {"rho": 0.0}, {"particles": 2}, {"tuning": "lna"})
+    methods = [sj.methods.ACPMMH(**own, carry_states=False) for own in settings]
+    table = compare(cases.lotka_volterra(10), methods, 9)
+    show("Lotka-Volterra with error s.d. 10", table.assign(tuning=[m.tuning for m in methods]))
 
 
 if __name__ == "__main__":
-    main(birth_death, lotka_volterra, gene_network)
+    main(birth_death, birth_death_without_the_tail, lotka_volterra, gene_network, variants)
