@@ -13,9 +13,10 @@ from sdejax.data.rows import Layout, read_rows
 from sdejax.likelihoods.bridged import FilteredLikelihood
 from sdejax.likelihoods.problem import Point
 from sdejax.likelihoods.resolution import single
-from sdejax.samplers import blocked, planning
+from sdejax.samplers import blocked
 from sdejax.samplers.hmc import HMC
 from sdejax.samplers.lna import has_closed_form, lna_likelihood
+from sdejax.samplers.plan import outlined
 
 
 def dataset_of(model, table, **layout):
@@ -47,7 +48,7 @@ def guided_log_weights(model, table, count=4000, width=1.0, planned=False, **lay
     """
     with jax.enable_x64(True):
         batch, point = _prepare(model, table, **layout)
-        batch = planning._outlined(HMC(), batch).batch if planned else batch
+        batch = outlined(HMC(), batch).batch if planned else batch
         likelihood = _first(batch.guided())
         innovations = np.random.default_rng(0).normal(size=(count, likelihood.innovation_count))
         correction = (np.log(width) - (width**2 - 1) * innovations**2 / 2).sum(1)

@@ -230,7 +230,7 @@ def test_an_entry_that_fails_only_when_it_runs_is_replaced(restart, folder):
     run(doubled)
     (entry,) = folder.iterdir()
     loaded = programs._load(entry.stem)  # which XLA writes without its kernels
-    programs._store(entry.stem, loaded.executable, programs._pickled(loaded.results))
+    programs._store(entry.stem, loaded.executable, programs._pickled(loaded.results), {})
     restart()
     assert run(doubled) == 2
 

@@ -168,10 +168,7 @@ def _in_a_kernel(
     try:
         loop = as_loop(traced, carry, xs, reverse)
     # JAX is free to change its operations' parameters, and that should cost only time.
-    except (Unsupported, KeyError, TypeError, AttributeError) as e:
-        print("UNSUPPORTED", e, traced.jaxpr.debug_info.func_src_info[-60:]) if __import__(
-            "os"
-        ).environ.get("DBG") else None
+    except (Unsupported, KeyError, TypeError, AttributeError):
         return None
     return run(*loop)
 
@@ -185,6 +182,20 @@ def unrolled(function: Callable[P, T]) -> Callable[P, T]:
         if (arrays := _in_a_kernel(traced)) is None:
             results = _evaluate(traced.jaxpr, traced.consts, [], _limit(traced.jaxpr))
             arrays = map(_as_array, results, traced.out_avals)
+        return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+
+    return wrapped
+
+
+def fused(function: Callable[P, T]) -> Callable[P, T]:
+    """`function` as one kernel if it can be, and otherwise as it is. It returns arrays."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        if not is_wanted():
+            return function(*args, **kwargs)
+        traced, shapes = _traced(lambda: function(*args, **kwargs))
+        arrays = _in_a_kernel(traced) or _evaluate(traced.jaxpr, traced.consts, [], 0)
         return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
 
     return wrapped

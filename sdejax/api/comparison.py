@@ -26,7 +26,8 @@ from ..model.model import Model
 from ..results.fit import ConvergenceWarning, Fit
 from ..results.layout import label
 from ..samplers.marginal import Mesh
-from ..samplers.planning import Plan, planned
+from ..samplers.plan import Plan
+from ..samplers.planning import planned
 from .fit import check_counts, check_model
 
 _NEGLIGIBLE = 1e-7  # an error that is reported as none

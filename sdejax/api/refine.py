@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning, Fit
-from ..samplers.planning import fineness
+from ..samplers.plan import fineness
 from .estimate import estimate
 from .fit import fit as run_fit
 

@@ -1,7 +1,7 @@
 """The bias that a grid leaves in the parameters, without a second fit.
 
 To first order it is their covariance times the difference in score between the grid and a finer
-one. The same Brownian motion drives both, so most of the Monte Carlo error cancels. Scores are
+one. The same innovations drive both, so most of the Monte Carlo error cancels. Scores are
 differences of values along the posterior's own axes, which compile faster than gradients do.
 """
 
@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -20,6 +19,7 @@ from .._numerics.runtime import as_working, is_double, map_arrays, vmap
 from ..data.grid import fine_grid
 from ..likelihoods.guided import GuidedLikelihood, Reference
 from ..likelihoods.problem import Point
+from ..paths.halving import Halved
 from ..search.mode import Mode
 
 Errors = dict[str, np.ndarray]
@@ -28,8 +28,8 @@ Errors = dict[str, np.ndarray]
 _BUDGET = 1e8  # steps of path, over all evaluations
 _ROUND = 16  # draws between looks at the Monte Carlo error
 _PRECISE = 0.02
-# A variance of the coupled paths' log ratio, past which its slope outweighs the bias.
-_UNCOUPLED = 0.7
+_SHARE = 0.25
+_HOPELESS = 1e3  # a variance of log weights, past which guided paths say nothing of the posterior
 
 
 class Side(NamedTuple):
@@ -37,7 +37,6 @@ class Side(NamedTuple):
 
     likelihood: Any
     reference: Reference | None = None  # None if it has no path
-    is_linearised: bool = False  # about the reference, in place of following a path
 
 
 class Comparison(NamedTuple):
@@ -49,7 +48,26 @@ class Comparison(NamedTuple):
     paths: int = 1  # that each segment averages
 
 
-def halved_steps(likelihood: GuidedLikelihood, reference: Reference) -> Comparison:
+def _same(innovations: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    return innovations, innovations
+
+
+def finer_paths(
+    likelihood: GuidedLikelihood, reference: Reference, *, at_bound: bool, of_chains: bool
+) -> Comparison:
+    """Where paths reach a bound, moments do not describe a step. Skewness acts through the tails,
+    which only the paths of chains have right."""
+    scheme, factor = likelihood.scheme, 1 / (1 - 2.0**-likelihood.scheme.order)
+    if at_bound or likelihood.at_bounds or likelihood.is_bridged:
+        return _twice_the_steps(likelihood, reference, factor)
+    finer = dataclasses.replace(likelihood, scheme=Halved(scheme.region, scheme, _SHARE, of_chains))
+    sides = Side(likelihood, reference), Side(finer, reference)
+    return Comparison(*sides, factor / _SHARE, _same, likelihood.innovation_count)
+
+
+def _twice_the_steps(
+    likelihood: GuidedLikelihood, reference: Reference, factor: float
+) -> Comparison:
     """The coarse grid is padded to the fine one's length, so that they share a program."""
 
     def side(factor: int) -> Side:
@@ -88,7 +106,6 @@ def halved_steps(likelihood: GuidedLikelihood, reference: Reference) -> Comparis
             fine.append(np.stack([part + detour, part - detour], axis=4).reshape(*leading, -1))
         return np.concatenate(coarse, -1), np.concatenate(fine, -1) / np.sqrt(2)
 
-    factor = 1 / (1 - 2.0**-likelihood.scheme.order)
     # Between known states, importance sampling gives the likelihood itself, which is more robust.
     paths = (
         int(np.clip(2e5 // (likelihood.work * len(reference[0])), 1, 64))
@@ -100,12 +117,7 @@ def halved_steps(likelihood: GuidedLikelihood, reference: Reference) -> Comparis
 
 def _terms(side: Side, points: Point, innovations: Array) -> tuple[Array, dict[str, Array]]:
     def one(side: Side, point: Point, innovations: Array) -> tuple[Array, dict[str, Array]]:
-        likelihood, reference, is_linearised = side
-        if is_linearised:  # which must not have an error of lower order than the scheme's
-            scheme = dataclasses.replace(likelihood.scheme, is_centred=likelihood.scheme.order > 1)
-            likelihood = dataclasses.replace(likelihood, scheme=scheme)
-            terms = likelihood.approximate(point, reference, jnp.asarray(False), 1.0)[0]
-            return terms, likelihood.problem.values(point)
+        likelihood, reference = side
         if reference is None:
             return likelihood.log_likelihood(point), likelihood.problem.values(point)
         weigh = likelihood.averaged if innovations.ndim == 2 else likelihood.log_weights
@@ -197,51 +209,37 @@ def _biases(
     return errors, noise
 
 
-def _linearised_errors(comparison: Comparison, mode: Mode) -> Errors:
-    points, none = Point(*(part[:, None] for part in mode.point)), np.zeros((len(mode.root), 1, 0))
-    (coarse, slopes, _), (fine, _, _) = (
-        _slopes(side._replace(is_linearised=True), _axes(mode), points, none)
-        for side in comparison[:2]
-    )
-    return _biases(comparison, fine - coarse, slopes)[0]
-
-
 def grid_errors(
     comparison: Comparison,
     mode: Mode,
     draws: Callable[[int], tuple[Point, np.ndarray]] | None,
     rng: np.random.Generator,
-    at_bound: bool = False,
 ) -> Errors:
     """`draws(n)` gives up to n points and innovations, with leading axes (series, draws).
 
-    Without it they come from the mode and the guide. `at_bound` says that paths reach a bound.
+    Without it they come from the mode and the guide.
     """
     axes, likelihood = _axes(mode), comparison.fine.likelihood
     if not axes.common.shape[1]:
         return {}
     # A path that is sent to a bound has a weight too wild to average.
     paths = 1 if draws and getattr(likelihood, "at_bounds", ()) else comparison.paths
-    # The linearised model knows nothing of a bound.
-    may_linearise = comparison.couple and paths == 1 and not (at_bound or likelihood.at_bounds)
+    is_blind = draws is None and comparison.couple is _same
     if draws is None or paths > 1:
         draws = _normal_draws(mode, comparison.innovations, rng)
-    affordable = (
-        _BUDGET / paths / (4 * axes.common.shape[1] * len(mode.root) * max(likelihood.work, 1))
-    )
-    most, found = int(np.clip(affordable, 6, 16 * _ROUND if comparison.couple else _ROUND)), []
+    work = likelihood.work * len(likelihood.problem.outline.states)  # a step costs d³
+    affordable = _BUDGET / paths / (4 * axes.common.shape[1] * len(mode.root) * max(work, 1))
+    most, found = int(np.clip(affordable, 4, 16 * _ROUND if comparison.couple else _ROUND)), []
     with np.errstate(all="ignore"):
         while True:
             points, innovations = draws(min(most, _ROUND) * paths)
             pair = comparison.couple(innovations, rng) if comparison.couple else [innovations] * 2
             if paths > 1:
                 pair = [own.reshape(len(own), -1, paths, own.shape[-1]) for own in pair]
-            (coarse, slopes, before), (fine, _, after) = (
-                _slopes(side, axes, points, own)
-                for side, own in zip(comparison[:2], pair, strict=True)
-            )
-            if may_linearise and not np.median(np.var(after - before, axis=1).sum(-1)) < _UNCOUPLED:
-                return _linearised_errors(comparison, mode)
+            coarse, slopes, weights = _slopes(comparison.coarse, axes, points, pair[0])
+            if is_blind and not np.median(np.var(weights, axis=1).mean(-1)) < _HOPELESS:
+                return dict.fromkeys(slopes, np.full(len(mode.root), np.nan))
+            fine = _slopes(comparison.fine, axes, points, pair[1])[0]
             found.append(fine - coarse)
             scores = np.concatenate(found, axis=1)
             errors, noise = _biases(comparison, scores, slopes)
@@ -252,14 +250,26 @@ def grid_errors(
                 return errors
 
 
-def weight_spread(comparison: Comparison, mode: Mode, rng: np.random.Generator) -> float:
-    """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
+def _weights(side: Side, comparison: Comparison, mode: Mode, rng: np.random.Generator) -> Any:
+    """Of one call's worth of guided paths at the mode."""
     assert comparison.couple is not None
-    width, weights = _width(comparison.coarse, len(mode.root)), []
-    for _ in range(_ROUND // width):
-        points, innovations = _normal_draws(mode, comparison.innovations, rng)(width)
-        noise = as_working(comparison.couple(innovations, rng)[0])
-        weights.append(spread(_terms, (), (comparison.coarse, as_working(points), noise))[0])
+    draws = _normal_draws(mode, comparison.innovations, rng)
+    points, innovations = draws(_width(side, len(mode.root)))
+    noise = comparison.couple(innovations, rng)[0]
+    return spread(_terms, (), (side, *as_working((points, noise))))[0]
+
+
+def compile_terms(comparison: Comparison, mode: Mode) -> None:
+    for side in comparison[:2] if comparison.paths == 1 else ():
+        _weights(side, comparison, mode, np.random.default_rng(0))
+
+
+def weight_spread(mode: Mode, rng: np.random.Generator) -> float:
+    """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
+    likelihood: Any = mode.search.approximation
+    comparison = finer_paths(likelihood, mode.reference, at_bound=False, of_chains=False)
+    calls = _ROUND // _width(comparison.coarse, len(mode.root))
+    weights = [_weights(comparison.coarse, comparison, mode, rng) for _ in range(calls)]
     with np.errstate(invalid="ignore"):
         return float(np.median(np.nan_to_num(np.concatenate(weights, axis=1).std(1), nan=np.inf)))
 

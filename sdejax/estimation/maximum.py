@@ -23,9 +23,9 @@ from ..likelihoods.marginal import (
     Paths,
 )
 from ..likelihoods.problem import Point, Problem
-from ..samplers import blocked, planning
+from ..samplers import blocked, refining
 from ..samplers.lna import checked_likelihood
-from ..samplers.planning import Plan
+from ..samplers.plan import Plan
 from ..search import newton
 from ..search.mode import Mode, find_mode, refine_mode
 from .em import expectation_maximisation
@@ -143,7 +143,7 @@ def maximum(method: str, plan: Plan, bar: Any) -> Maximum:
     """On a grid that is refined until its bias is small beside the standard errors."""
     while True:
         found = _on_one_grid(method, plan, bar)
-        if (finer := planning.refined(found.plan, found.grid_error)) is None:
+        if (finer := refining.refined(found.plan, found.grid_error)) is None:
             return found
         plan = finer
 
@@ -240,5 +240,5 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
         value,
         error,
         bool(is_sampled),
-        planning.errors_at_mode(plan),
+        refining.errors_at_mode(plan),
     )

@@ -15,9 +15,10 @@ from ..likelihoods.given import with_given
 from ..likelihoods.kalman import kalman_likelihood
 from ..likelihoods.resampled import ParticleLikelihood, padded
 from ..paths.schemes import Euler, Exact
-from ..samplers import planning
+from ..samplers import refining
 from ..samplers.marginal import Kalman
-from ..samplers.planning import Plan
+from ..samplers.mesh_plans import on_mesh
+from ..samplers.plan import Plan, outlined, searched
 from ..search.mode import blank_mode, find_mode, on_grid, refine_mode
 from .integrand import ROUND, Effort, Integrand, is_thin, sampled, tuned
 from .proposal import Proposal, Weights
@@ -48,7 +49,7 @@ def plan_given(batch: Batch, values: dict[str, np.ndarray]) -> Plan:
 
     The region is found with the parameters free, so that the boundary law is that of a fit.
     """
-    plan = planning._outlined(None, batch)
+    plan = outlined(None, batch)
     traits, is_automatic = plan.traits, batch.is_automatic
     # The mesh's obstacles include having nothing to estimate, which is no obstacle here.
     unknowns = batch.structure._replace(slots=batch.structure.slots or (None,))
@@ -59,9 +60,9 @@ def plan_given(batch: Batch, values: dict[str, np.ndarray]) -> Plan:
         if not plan.batch.structure.slots:
             likelihood = kalman_likelihood(plan.batch, traits.shares_transitions)
             return dataclasses.replace(plan, mode=blank_mode(plan.batch, likelihood))
-    plan = planning._searched(plan)
+    plan = searched(plan)
     if is_automatic and not traits.is_linear and not obstacle:
-        return planning._on_mesh(plan, is_asked=False) or plan
+        return on_mesh(plan, is_asked=False) or plan
     return plan
 
 
@@ -89,7 +90,7 @@ def _integrand(plan: Plan, likelihood: Any, earlier: Integrand | None) -> Integr
 def _meshes(plan: Plan) -> Iterator[Any]:
     assert plan.mode is not None
     yield plan.mode.search.approximation
-    while plan.pilot is not None and (pair := planning.comparison(plan)) is not None:
+    while plan.pilot is not None and (pair := refining.comparison(plan)) is not None:
         yield pair.fine.likelihood
         pilot = plan.pilot._replace(resolution=1.4 * plan.pilot.resolution)
         plan = dataclasses.replace(plan, pilot=pilot)

@@ -191,6 +191,19 @@ class GuidedLikelihood(eqx.Module):
         states[..., logged] = np.exp(states[..., logged])
         return states
 
+    def through(self, reference: Reference, draws: np.ndarray) -> Reference:
+        """One series' reference, shifted to pass through the mean of these states at the nodes."""
+        draws, logged = np.array(draws, float), list(self.scheme.region.logged)
+        draws[..., logged] = np.log(draws[..., logged])
+        means, moved = draws.reshape(-1, *draws.shape[-2:]).mean(0), []
+        for block, grid, path in zip(self.segments.blocks, self.grids, reference, strict=True):
+            moved.append(np.array(path))
+            for own, nodes, ends in zip(moved[-1][0], block.nodes[0], grid.ends[0], strict=True):
+                nodes, first = np.unique(np.append(nodes[0] - 1, nodes), return_index=True)
+                at = np.append(0, ends + 1)[first]
+                own += interpolate(np.arange(len(own)), at, means[nodes] - own[at])
+        return tuple(moved)
+
 
 def _without_gradient(tree: Any) -> Any:
     return jax.tree.map(lambda x: jax.lax.stop_gradient(x) if isinstance(x, jax.Array) else x, tree)

@@ -13,7 +13,7 @@ from .._numerics import linalg
 from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
 from .._numerics.runtime import as_working, map_arrays, map_lanes, vmap
-from .._numerics.unroll import fenced
+from .._numerics.unroll import fenced, fused
 from ..data.dataset import Dataset
 from ..data.doses import delivered
 from ..data.segments import Intervals, Segments, covariates, timeline
@@ -101,7 +101,7 @@ class Problem(eqx.Module):
         def one(effects: Array, covariates: Covariates, *rows: Any) -> Any:
             return function(self.resolve(point.common, effects, covariates), *rows)
 
-        return vmap(one)(point.effects, self.covariates, *arrays)
+        return vmap(fused(one))(point.effects, self.covariates, *arrays)
 
     def per_lane(
         self, function: Callable[..., Any], point: Point, block: Segments, *arrays: Any

@@ -93,9 +93,6 @@ def _linearised(
 ) -> tuple[Array, Array, Array]:
     """The next deviation is `slope @ deviation + offset + root @ noise`."""
     mean, root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)
-    if scheme.is_centred:
-        shifted = step.before + (step.after - mean) / 2
-        root = scheme.step(sde, step.forcing, step.time, shifted, step.dt)[1]
     slope = scheme.slope(sde, step.forcing, step.time, step.before, step.after, step.dt)
     if not isinstance(feedback, float):
         slope = jnp.asarray(feedback * slope + (1 - feedback) * jnp.eye(len(slope)))
@@ -267,6 +264,7 @@ def guided_step(
         log_weight, jacobian = log_weight + term, jacobian * length
     noise = linalg.solve_transposed(factor, pull + innovation)
     inside = _is_inside(scheme, sde, step, x)
+    log_weight += scheme.log_tilt(sde, step.forcing, step.time, x, step.dt, noise)
     x = mean + root @ noise
     x = x if constraints is None else _snapped(x, constraints)
     # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.

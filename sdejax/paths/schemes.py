@@ -26,8 +26,6 @@ class Scheme(eqx.Module):
     """States are in the coordinates of its `region`."""
 
     region: Region = eqx.field(static=True, default=Region())
-    # Whether a linearisation takes the noise at the middle of the reference's own step.
-    is_centred: bool = eqx.field(static=True, default=False)
 
     name: ClassVar[str]
     order: ClassVar[float]  # of the bias, in the step
@@ -65,6 +63,12 @@ class Scheme(eqx.Module):
             share, held = jax.lax.stop_gradient((self.region.room(sde, x, root), root))
             root = held + share * (root - held)
         return y + change, root
+
+    def log_tilt(
+        self, sde: SDE, forcing: Forcing, t: Scalar, y: State, dt: Scalar, noise: Array
+    ) -> Scalar | float:
+        """The log of the noise's density over a normal one."""
+        return 0.0
 
     def slope(
         self, sde: SDE, forcing: Forcing, t: Scalar, before: State, after: State, dt: Scalar

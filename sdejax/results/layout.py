@@ -25,7 +25,8 @@ def plain(labels: np.ndarray) -> np.ndarray:
 def by_node(dataset: Dataset, values: np.ndarray, leading: Sequence[str] = ()) -> xr.DataArray:
     """Values at the table's times: by unit and time if the units share times, and else by row."""
     time, unit = label(dataset.layout.time), label(dataset.layout.unit)
-    values, times = values[..., dataset.reported], dataset.time[dataset.reported]
+    times = dataset.time[dataset.reported]
+    values = values if dataset.reported.all() else values[..., dataset.reported]
     if dataset.layout.unit is None:
         return xr.DataArray(values, {time: times}, (*leading, time))
     labels, units = plain(dataset.labels), dataset.unit[dataset.reported]
@@ -76,7 +77,9 @@ def draws_dataset(
     for index, state in enumerate(structure.outline.states):
         known = dataset.known[:, index]
         if state in states:
-            drawn = np.where(np.isnan(known), states[state], known.astype(states[state].dtype))
+            drawn = states[state]
+            if not np.isnan(known).all():
+                drawn = np.where(np.isnan(known), drawn, known.astype(drawn.dtype))
             variables[label(state)] = by_node(dataset, drawn, leading)
         else:
             variables[label(state)] = by_node(dataset, known).expand_dims(sizes)

@@ -55,6 +55,14 @@ class Hamiltonian(Sampler):
         """Whether the density is rough, as it is for paths that touch a bound."""
         return False
 
+    @property
+    def can_follow(self) -> bool:
+        return False
+
+    def following(self, states: np.ndarray) -> dict[str, Any]:
+        """On the host: a guide about these draws of the states, by series, chain and draw."""
+        raise NotImplementedError
+
     def log_ratio(self, position: Float[Array, " n"]) -> tuple[Scalar, Any]:
         """The log of the posterior's density over that of N(0, I)."""
         white, innovations = jnp.split(position, [self.whitening.size])
@@ -255,7 +263,23 @@ def _settle(chains: Chains) -> None:
     _run_adapting(chains, 4, 0.7)
 
 
-def _window(rounds: int, chains: Chains) -> None:
+def _follow(chains: Chains) -> None:
+    """The search's path is a mode, which can be far from the mean. Keep whichever guides better."""
+
+    def trial() -> tuple[Record, float]:
+        record = joined([chains.advance(1, 1) for _ in range(12)])
+        return record, record.statistics["acceptance_rate"][..., 2:].mean()
+
+    record, before = trial()
+    kept = chains.sampler, chains.states
+    chains.tune(**chains.sampler.following(record.draw.states))
+    if _restart(chains, chains.states.position).any() or not trial()[1] > before:
+        chains.sampler, chains.states = kept
+
+
+def _window(rounds: int, is_last: bool, chains: Chains) -> None:
+    if not is_last and chains.sampler.can_follow and chains.sampler.num_steps.max() > 4:
+        _follow(chains)
     _rewhiten(chains, _run_adapting(chains, rounds, 0.35))
 
 
@@ -277,5 +301,5 @@ def _finish(worth: float, chains: Chains) -> None:
 
 
 def warm_up(worth: float, lengths: tuple[int, ...] = (5, 9, 18)) -> Sequence[Stage]:
-    windows = (functools.partial(_window, rounds) for rounds in lengths)
+    windows = (functools.partial(_window, rounds, rounds == lengths[-1]) for rounds in lengths)
     return [_begin, _settle, *windows, functools.partial(_finish, worth)]

@@ -43,6 +43,13 @@ class GuidedSampler(hamiltonian.Hamiltonian):
     def has_kinks(self) -> bool:
         return bool(self.likelihood.scheme.region.bounds)
 
+    @property
+    def can_follow(self) -> bool:
+        return len(self.step_size) == 1 and not self.likelihood.is_bridged
+
+    def following(self, states: np.ndarray) -> dict[str, Any]:
+        return {"reference": self.likelihood.through(self.reference, states[0])}
+
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
         with fenced(self.is_narrow):
             weights, states = self.likelihood.log_weights(point, innovations, self.reference)
@@ -62,6 +69,10 @@ class ExpandedSampler(GuidedSampler):
     whiten: Float[Array, "p p"]
     policies: list[Policy]  # by block, at the centre
     slopes: list[Policy]  # with a leading axis of white parameters
+
+    @property
+    def can_follow(self) -> bool:
+        return False
 
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
         # Far out, a straight line would give gains that blow the path up.

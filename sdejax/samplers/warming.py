@@ -14,9 +14,9 @@ from ..likelihoods.problem import Point
 from ..sampling import driver
 from ..sampling.driver import Run
 from ..search.mode import find_mode
-from . import planning
+from . import planning, refining
 from .hamiltonian import Hamiltonian
-from .planning import Plan
+from .plan import GRIDLESS, Plan
 
 
 def warmed_up(
@@ -40,9 +40,9 @@ def warmed_up(
         timings = dict(run.timings)
         with timed(timings, "warmup"):
             plan = _adapted(plan, run)
-            errors = planning.errors_at_mode(plan, _chain_draws(run), _is_at_bound(plan, run))
+            errors = refining.errors_at_mode(plan, _chain_draws(run), _is_at_bound(plan, run))
             # Draws that a checkpoint holds are of this grid.
-            finer = None if run.chunks else planning.refined(plan, errors)
+            finer = None if run.kept else refining.refined(plan, errors)
             touches = [] if finer else _touches(plan, run)
         if finer is None:
             yield dataclasses.replace(run, timings=timings, grid_error=errors, touches=touches)
@@ -53,7 +53,7 @@ def warmed_up(
 def _adapted(plan: Plan, run: Run) -> Plan:
     """With the centre and the covariance that warm-up found."""
     sampler, mode = run.chains.sampler, run.mode
-    if plan.method.name in planning.GRIDLESS:
+    if plan.method.name in GRIDLESS:
         return plan
     if not isinstance(sampler, Hamiltonian):
         guided = (
@@ -65,7 +65,10 @@ def _adapted(plan: Plan, run: Run) -> Plan:
     centre, root = as_working((sampler.whitening.centre, sampler.whitening.root))
     moved = (mode.follow @ (centre - mode.point.common)[:, None, :, None])[..., 0]
     point = Point(centre, as_working(mode.point.effects + moved))
-    return dataclasses.replace(plan, mode=mode._replace(point=point, root=root))
+    reference = getattr(sampler, "reference", mode.reference)
+    return dataclasses.replace(
+        plan, mode=mode._replace(point=point, root=root, reference=reference)
+    )
 
 
 def _chain_draws(run: Run) -> Callable[[int], tuple[Point, np.ndarray]] | None:

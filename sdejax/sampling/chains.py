@@ -1,6 +1,7 @@
 """Running chains: the one compiled loop, and the state that the host keeps between its calls."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,7 +18,7 @@ from .._numerics.runtime import as_working, vmap
 from ..results.diagnostics import ess_bulk, has_moved
 from .sampler import Draw, Sampler
 
-_CHUNK_BYTES = 32e6
+_CHUNK_BYTES = 8e6  # larger arrays come fresh from the system in every call, which is slow
 
 
 class Record(NamedTuple):
@@ -66,9 +67,6 @@ def _advance(
 
         return each_chain(one, states, 2 * iteration + 1)
 
-    def zeros(shapes: Any, *leading: int) -> Any:
-        return jax.tree.map(lambda shape: jnp.zeros((*leading, *shape.shape), shape.dtype), shapes)
-
     statistics = move.eval_shape(states, first)[1]
 
     def keep(index: Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
@@ -78,14 +76,18 @@ def _advance(
 
         begin = first + index * thin
         states, means = jax.lax.fori_loop(
-            begin, begin + thin, repeat, (carry[0], zeros(statistics))
+            begin, begin + thin, repeat, (carry[0], jax.tree.map(jnp.zeros_like, statistics))
         )
         record = Record._make((*look(states, begin), means))
-        return states, jax.tree.map(lambda kept, new: kept.at[index].set(new), carry[1], record)
+        store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=index, axis=2)
+        return states, jax.tree.map(store, carry[1], _swapped(record))
 
-    empty = zeros(Record._make((*look.eval_shape(states, first), statistics)), capacity)
+    def room(one: Any) -> Array:
+        return jnp.zeros((*one.shape[1::-1], capacity, *one.shape[2:]), one.dtype)
+
+    empty = jax.tree.map(room, Record._make((*look.eval_shape(states, first), statistics)))
     states, records = jax.lax.fori_loop(jnp.zeros_like(count), count, keep, (states, empty))
-    return _swapped(states), jax.tree.map(lambda part: jnp.swapaxes(part, 0, 2), records)
+    return _swapped(states), records
 
 
 def joined(records: list[Any]) -> Any:

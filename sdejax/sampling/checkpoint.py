@@ -117,8 +117,7 @@ class Checkpoint:
             for group in ("values", "states", "statistics")
         }
         timings = {name: seconds + header["timings"][name] for name, seconds in run.timings.items()}
-        chunks = (chunk,) if chunk["statistics"] else ()
-        run = dataclasses.replace(run, timings=timings, chunks=chunks)
+        run = dataclasses.replace(run, timings=timings, kept=chunk if chunk["statistics"] else {})
         leaves = _leaves(run)
         kept = {name: leaf for name, leaf in leaves if _is_kept(name, leaf)}
         if any(
@@ -166,7 +165,7 @@ class Checkpoint:
         arrays: dict[str, Any] = self._subject.arrays | {
             name: leaf for name, leaf in _leaves(run) if _is_kept(name, leaf)
         }
-        for group, variables in run.collected().items() if run.chunks else ():
+        for group, variables in run.kept.items():
             arrays |= {f"{group}:{name}": value for name, value in variables.items()}
 
         def write(path: Path) -> None:

@@ -16,8 +16,11 @@ from ..likelihoods.batch import Batch
 from ..likelihoods.problem import Point
 from ..search.mode import Mode
 from ..search.starts import explain_zero_density
-from .chains import Chains, Record, joined
+from .chains import Chains, Record
 from .method import Method
+
+Kept = dict[str, dict[str, np.ndarray]]
+"""`values`, `states` and `statistics` by name, with axes (series, chains, draws, ...)."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,7 +34,7 @@ class Run:
     chains: Chains
     timings: dict[str, float]
     stage: int = 0
-    chunks: tuple[dict[str, dict[str, np.ndarray]], ...] = ()
+    kept: Kept = dataclasses.field(default_factory=dict)
     plan: dict[str, Any] | None = None  # what a checkpoint needs to lay out the same grid
     reason: str = ""  # for the method and its grid
     grid_error: dict[str, np.ndarray] | None = None  # by series; None until it is checked
@@ -39,19 +42,12 @@ class Run:
 
     @property
     def draws(self) -> int:
-        return sum(chunk["statistics"]["undefined"].shape[2] for chunk in self.chunks)
+        return self.kept["statistics"]["undefined"].shape[2] if self.kept else 0
 
-    def collected(self, draws: int | None = None) -> dict[str, dict[str, np.ndarray]]:
-        """`values`, `states` and `statistics` by name, with axes (series, chains, draws, ...)."""
-        # Draws from an older checkpoint may lack a statistic that the sampler now reports.
-        names = self.chunks[0]["statistics"]
-        chunks = [
-            {**chunk, "statistics": {name: chunk["statistics"][name] for name in names}}
-            for chunk in self.chunks
-        ]
-        return jax.tree.map(lambda part: part[:, :, :draws], joined(chunks))
+    def collected(self, draws: int | None = None) -> Kept:
+        return jax.tree.map(lambda part: part[:, :, :draws], self.kept)
 
-    def findings(self, kept: dict[str, dict[str, np.ndarray]], series: int = 0) -> Findings:
+    def findings(self, kept: Kept, series: int = 0) -> Findings:
         """What there is to check in one series, given the `collected` draws."""
         structure, dataset = self.batch.structure, self.batch.datasets[series]
         own = {group: {n: part[series] for n, part in kept[group].items()} for group in kept}
@@ -129,12 +125,20 @@ def sample(run: Run, draws: int) -> Iterator[Run]:
         for i, name in enumerate(run.batch.outline.states)
         if unknown[i] and run.batch.keep_states
     }
-    count, done = 4, run.draws
+    count, done, room = 4, run.draws, None
     while done < draws:
         chains, timings = copy.copy(run.chains), dict(run.timings)
         count = min(count, chains.capacity, draws - done)
         with timed(timings, "sampling"):
             chunk = _kept(chains.advance(count), states)
+            if run.kept:  # an older checkpoint may lack a statistic that the sampler now reports
+                chunk["statistics"] = {n: chunk["statistics"][n] for n in run.kept["statistics"]}
+            if room is None:  # long series have so many draws that one more copy is felt
+                room = jax.tree.map(
+                    lambda x: np.empty((*x.shape[:2], draws, *x.shape[3:]), x.dtype), chunk
+                )
+                _fill(room, run.kept, 0)
+            _fill(room, chunk, done)
         seconds, done = timings["sampling"] - run.timings["sampling"], done + count
         # Chunks of a few seconds keep Ctrl-C prompt. Hosts must agree, so they do not use a clock.
         count = (
@@ -142,14 +146,17 @@ def sample(run: Run, draws: int) -> Iterator[Run]:
             if jax.process_count() == 1
             else chains.capacity
         )
-        yield (
-            run := dataclasses.replace(
-                run, chains=chains, timings=timings, chunks=(*run.chunks, chunk)
-            )
-        )
+        kept = jax.tree.map(lambda part, end=done: part[:, :, :end], room)
+        yield (run := dataclasses.replace(run, chains=chains, timings=timings, kept=kept))
 
 
-def _kept(record: Record, states: dict[str, int]) -> dict[str, dict[str, np.ndarray]]:
+def _fill(room: Kept, draws: Kept, first: int) -> None:
+    for group, parts in draws.items():
+        for name, part in parts.items():
+            room[group][name][:, :, first : first + part.shape[2]] = part
+
+
+def _kept(record: Record, states: dict[str, int]) -> Kept:
     paths = {name: record.draw.states[..., index] for name, index in states.items()}
     public = {name: value for name, value in record.statistics.items() if not name.startswith("_")}
-    return jax.tree.map(np.array, {"values": record.values, "states": paths, "statistics": public})
+    return {"values": record.values, "states": paths, "statistics": public}

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .._numerics.runtime import call, map_arrays, vmap
+from .._numerics.unroll import fused
 from ..likelihoods import priors
 from ..likelihoods.batch import Batch
 from ..likelihoods.guided import GuidedLikelihood, Reference
@@ -56,7 +57,9 @@ def start_point(
         problem.walk(take, covariates)
         return [jnp.concatenate(part) for part in parts]
 
-    common, effects, common_spread, effects_spread = vmap(one)(problem.covariates, guess, own)
+    common, effects, common_spread, effects_spread = vmap(fused(one))(
+        problem.covariates, guess, own
+    )
     return Point(common[0], effects), Point(common_spread[0], effects_spread)
 
 
