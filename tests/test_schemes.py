@@ -13,6 +13,7 @@ from sdejax._numerics.degree import AFFINE, CONSTANT, NONLINEAR, degree
 from sdejax.likelihoods.resolution import single
 from sdejax.likelihoods.traits import region_of, traits_of
 from sdejax.model.forcing import Forcing
+from sdejax.paths.halving import Halved
 from sdejax.paths.schemes import Euler, Linearised, Taylor, linear_transition
 
 from .estimators import dataset_of
@@ -112,3 +113,46 @@ def test_declared_bounds_may_be_parameters_and_are_checked(double):
     assert region(sde).moving == (0,) and not region(sde, boundary="kill").bounds
     with pytest.raises(ValueError, match=r"`state_bounds`.*\(lower, upper\)"):
         region(scalar(lambda x, k: -x, lambda x, k: x, lambda k: 0.0))
+
+
+class Leaky(sj.SDE):
+    states = ("a", "b")
+    rate: sj.Param
+    first: sj.Param
+    second: sj.Param
+
+    def drift(self, t, x):
+        return self.rate * jnp.array([-(x[0] ** 2), x[0] - x[1]])
+
+    def diffusion(self, t, x):
+        return jnp.diag(jnp.array([self.first * t, self.second * (x[1] - 1)]))
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "noises"),
+    [(dist.Normal(), dist.Normal(), 2), (0.0, 0.5, 1), (0.5, 0.0, 1), (0.0, 0.0, 0)],
+)
+def test_a_path_has_innovations_only_for_the_noises_that_act(double, first, second, noises):
+    sde = Leaky(dist.LogNormal(), first, second)
+    model = sj.Model(sde, {"y": sj.obs.Normal("b", 0.1)}, {"a": 1.0, "b": 0.0}, t0=0)
+    dataset = dataset_of(model, {"time": [1, 2], "y": [0.3, 0.4]}, substeps=3)
+    batch = single(model, dataset, None, 0).with_scheme(Euler())
+    assert batch.guided().innovation_count == 6 * noises
+
+
+def test_a_halved_step_has_three_moments_of_two_half_steps(double):
+    """By Gauss-Hermite quadrature over both noises."""
+    sde, x, dt = sj.models.BirthDeath(0.9, 0.2), jnp.array([4.0]), 0.02
+    scheme, (nodes, weights) = Halved(is_skewed=True), np.polynomial.hermite_e.hermegauss(9)
+    weights = weights / weights.sum()
+
+    def half(x):
+        return x + 0.7 * x * dt / 2 + np.sqrt(1.1 * x * dt / 2) * nodes
+
+    ends, both = half(half(4.0)[:, None]), np.outer(weights, weights)
+    expected = [(both * (ends - (both * ends).sum()) ** k).sum() for k in (2, 3)]
+    mean, root = scheme.step(sde, Forcing(), 0.0, x, dt)
+    tilts = jax.vmap(lambda z: scheme.log_tilt(sde, Forcing(), 0.0, x, dt, z))(nodes[:, None])
+    third = (weights * tilts * (root[0, 0] * nodes) ** 3).sum()
+    np.testing.assert_allclose([mean[0], root[0, 0] ** 2], [(both * ends).sum(), expected[0]])
+    assert third == pytest.approx(expected[1], rel=2 * dt)  # the tilt is of first order

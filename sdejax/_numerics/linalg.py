@@ -107,7 +107,7 @@ def inverse(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
 
 def diagonal(matrix: Float[Array, "d d"]) -> Float[Array, " d"]:
     """`jnp.diag` of a matrix, in operations that unroll."""
-    return matrix.reshape(-1)[:: matrix.shape[0] + 1]
+    return matrix.reshape(matrix.size)[:: matrix.shape[0] + 1]
 
 
 def symmetric(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:

@@ -78,6 +78,12 @@ class Batch:
             self, datasets=datasets, padding=Padding(self.padding.rows, length, most)
         )
 
+    def with_scheme(self, scheme: Scheme) -> "Batch":
+        """Its paths take no innovations for a noise that is always zero."""
+        return dataclasses.replace(
+            self, scheme=dataclasses.replace(scheme, live=self.structure.live)
+        )
+
     def blocks(self, dataset: Dataset, *, cut: bool = True) -> Blocks:
         """Unless `cut`, each unit is one segment, even where its whole state is observed."""
         longest = max(int(np.bincount(dataset.unit).max()) - 1, 1)

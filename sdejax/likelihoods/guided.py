@@ -59,7 +59,8 @@ class GuidedLikelihood(eqx.Module):
     @property
     def work(self) -> int:
         """Roughly, the cost of one evaluation."""
-        return self.innovation_count * len(self.problem.outline.states)
+        steps = sum(lanes * length * max(k, 1) for lanes, length, k in self.innovation_shapes)
+        return steps * len(self.problem.outline.states)
 
     @property
     def has_hidden_states(self) -> bool:

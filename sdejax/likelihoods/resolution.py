@@ -20,7 +20,7 @@ from ..data.segments import covariates
 from ..model.forcing import with_inputs
 from ..model.model import Model
 from ..model.observations import evaluate, uses_parameters
-from ..model.sde import check_coefficients, noise_count
+from ..model.sde import check_coefficients, noise_count, noise_root
 from ..model.unit import JOINT, Covariates, Site, Unit, resolve
 from . import priors
 from .batch import Batch, start_values
@@ -82,16 +82,19 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         )
         return priors.constrain(site.law, jnp.zeros(size))[0]
 
-    def walk(model: Model, covariates: Covariates) -> None:
+    def walk(covariates: Covariates) -> None:  # the model is closed over, so its zeros are known
         unit = resolve(model, take, covariates)
         sde = with_inputs(unit.sde, covariates.levels)
         check_coefficients(sde, dimension)
         found["noises"] = noise_count(sde, dimension)
         zeros = known_zeros(lambda t, x: sde.covariance(t, x), jnp.zeros(()), jnp.ones(dimension))
         found["noisy"] = tuple((~zeros.diagonal()).tolist())
+        zeros = known_zeros(lambda t, x: noise_root(sde, t, x), jnp.zeros(()), jnp.ones(dimension))
+        idle = zeros.all(0)
+        found["live"] = tuple(np.flatnonzero(~idle).tolist()) if idle.any() else None
         unit.values(unit.start, covariates.levels)
 
-    eqx.filter_eval_shape(walk, model, map_arrays(lambda part: part[0], covariates(dataset)))
+    eqx.filter_eval_shape(walk, map_arrays(lambda part: part[0], covariates(dataset)))
     if JOINT in slots and slots[JOINT].per_unit and not isinstance(model.initial, dict):
         _check_unobserved(dataset)
     outline = model.outline
@@ -106,6 +109,7 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         found["noisy"],
         _exact_rows(model),
         conserved,
+        found["live"],
     )
 
 

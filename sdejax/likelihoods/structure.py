@@ -34,6 +34,7 @@ class Structure(NamedTuple):
     noisy: tuple[bool, ...]  # the states whose row of the diffusion is not plainly zero
     exact_rows: tuple[tuple[float, ...], ...]  # the linear functions that are observed exactly
     conserved: tuple[tuple[float, ...], ...] | None  # those that never change
+    live: tuple[int, ...] | None = None  # the noises that act, if some are plainly zero
 
     def size(self, per_unit: bool) -> int:
         return sum(slot.size for slot in self.slots if slot.per_unit == per_unit)

@@ -49,6 +49,9 @@ class Halved(Scheme):
     def _halves(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> _Halves:
         half, early = self.base.change(sde, driven, t, x, dt / 2)
 
+        if not early.size:  # the one point is then the mean
+            early = jnp.zeros((len(x), 1))
+
         def onward(detour: Array) -> tuple[State, Matrix]:
             middle = self.region.clip(sde, x + half + detour)
             change, late = self.base.change(sde, driven, t + dt / 2, middle, dt / 2)

@@ -26,13 +26,21 @@ class Scheme(eqx.Module):
     """States are in the coordinates of its `region`."""
 
     region: Region = eqx.field(static=True, default=Region())
+    # The columns of the noise's root to keep, if the others are always zero.
+    live: tuple[int, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
     name: ClassVar[str]
     order: ClassVar[float]  # of the bias, in the step
 
     def noises(self, dimension: int, columns: int) -> int:
         """How many normal variables a step takes, for a diffusion with this many columns."""
-        return columns
+        return columns if self.live is None else len(self.live)
+
+    def root(self, driven: SDE, t: Scalar, x: State) -> Root:
+        root = noise_root(driven, t, x)
+        if self.live is None:
+            return root
+        return jnp.concatenate([root[:, :0], *(root[:, i : i + 1] for i in self.live)], axis=1)
 
     @abc.abstractmethod
     def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
@@ -91,7 +99,7 @@ class Euler(Scheme):
     order = 1
 
     def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
-        return driven.drift(t, x) * dt, noise_root(driven, t, x) * jnp.sqrt(dt)
+        return driven.drift(t, x) * dt, self.root(driven, t, x) * jnp.sqrt(dt)
 
     def _flow(self, slope: Matrix) -> Matrix:
         return jnp.eye(len(slope)) + slope
@@ -123,7 +131,7 @@ class Taylor(Scheme):
 
         change = driven.drift(t, x) * dt
         change += along(change + along(change) / 3) / 2
-        root = noise_root(driven, t, self.region.clip(sde, x + change / 2)) * jnp.sqrt(dt)
+        root = self.root(driven, t, self.region.clip(sde, x + change / 2)) * jnp.sqrt(dt)
         change += bend(change) / 6 + jax.vmap(bend, 1)(root).sum(0) / 4
         return change, root + jax.vmap(along, 1, 1)(root) / 2
 
@@ -155,7 +163,7 @@ class Linearised(Scheme):
     order = 1.5
 
     def noises(self, dimension: int, columns: int) -> int:
-        return min(2 * columns, dimension)
+        return min(2 * super().noises(dimension, columns), dimension)
 
     def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
         t, inner = t + dt / 2, self.region.clip(sde, x, inside=True)
@@ -171,7 +179,7 @@ class Linearised(Scheme):
         variance = driven.covariance(t, middle) * dt
         moment = linalg.symmetric(variance / 4 + jnp.outer(change, change) / 6)
         change += weight @ (curvature * moment).sum((1, 2))
-        if 2 * (root := noise_root(driven, t, middle)).shape[1] <= len(x):
+        if 2 * (root := self.root(driven, t, middle)).shape[1] <= len(x):
             root = jnp.concatenate([root, slope @ root / math.sqrt(12)], axis=1) * jnp.sqrt(dt)
         else:  # a negative variance must still give a path density zero
             change += jnp.where(linalg.diagonal(variance) < 0, jnp.nan, 0.0)
@@ -223,13 +231,13 @@ class Exact(Scheme):
     order = math.inf
 
     def noises(self, dimension: int, columns: int) -> int:
-        return dimension
+        return dimension * (self.live != ())
 
     def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
         jacobian = self.jacobian(sde, driven, t, jnp.zeros(len(x)))
         covariance = driven.covariance(t, jnp.zeros(len(x)))
         _, integral, variance = linear_transition(jacobian, covariance, dt)
-        return integral @ driven.drift(t, x), _root(variance)
+        return integral @ driven.drift(t, x), _root(variance)[:, : self.noises(len(x), 0)]
 
     def _flow(self, slope: Matrix) -> Matrix:
         return linear_transition(slope, jnp.zeros(slope.shape), jnp.ones(()))[0]

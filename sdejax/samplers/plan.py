@@ -116,7 +116,7 @@ def outlined(method: Method | None, batch: Batch) -> Plan:
         steps = _PAPERS_STEPS * (fineness.get() if method.name in UNCHECKED else 1)
         batch = batch.with_steps([steps] * len(batch)) if batch.is_automatic else batch
     else:
-        batch = dataclasses.replace(batch, scheme=scheme_for(traits, region, batch.datasets[0]))
+        batch = batch.with_scheme(scheme_for(traits, region, batch.datasets[0]))
         if batch.is_automatic and not traits.is_linear:
             batch = batch.with_steps(_first_steps(batch))
     return Plan(method, batch, traits, region, is_chosen=is_chosen)
@@ -148,7 +148,7 @@ def searched(plan: Plan, chains: int = 0) -> Plan:
     ):
         # The grid may be at fault, and not the data.
         finer = batch.with_steps([4 * data.steps for data in batch.datasets])
-        batch = dataclasses.replace(finer, scheme=Linearised(plan.region))
+        batch = finer.with_scheme(Linearised(plan.region))
         mode = find_mode(batch, batch.guided())
     return dataclasses.replace(plan, batch=batch, mode=mode)
 

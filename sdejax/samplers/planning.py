@@ -63,9 +63,7 @@ def recalled(method: Method | None, batch: Batch, record: dict[str, Any]) -> Pla
         plan = remeshed(plan, record["resolution"])
     else:
         scheme = SCHEMES[record["scheme"]](plan.batch.scheme.region)
-        batch = dataclasses.replace(
-            plan.batch.with_steps([np.array(record["steps"])]), scheme=scheme
-        )
+        batch = plan.batch.with_steps([np.array(record["steps"])]).with_scheme(scheme)
         plan = dataclasses.replace(plan, batch=batch)
         plan = searched(plan) if method.name in ("hmc", "kalman") else plan
     return dataclasses.replace(plan, rounds=record["rounds"])

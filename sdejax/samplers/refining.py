@@ -40,7 +40,7 @@ def stabilised(plan: Plan) -> Plan:
         if (counts := np.maximum(steps, np.ceil(needed))).sum(1).max() <= MOST_STEPS / 8:
             batch = batch.with_steps(list(counts))
         else:
-            batch = dataclasses.replace(batch, scheme=Linearised(plan.region))
+            batch = batch.with_scheme(Linearised(plan.region))
         plan = searched(dataclasses.replace(plan, batch=batch))
     return plan
 
@@ -146,4 +146,4 @@ def _finer(plan: Plan, factor: float) -> Batch | None:
         counts = np.full(steps.shape, np.ceil(np.quantile(counts[steps > 0], 0.75)))
     if isinstance(scheme, Taylor) and (rate > 2 * counts).any():
         scheme = Linearised(scheme.region)
-    return dataclasses.replace(batch.with_steps(list(counts)), scheme=scheme)
+    return batch.with_steps(list(counts)).with_scheme(scheme)

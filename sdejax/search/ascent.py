@@ -105,16 +105,17 @@ class Ascent:
     feedback: np.ndarray
     with_prior: bool = True  # of the common parameters
     held: tuple[int, ...] = ()  # those of them that stay where they are
+    width: int = 1  # of the program that is already compiled, if one start can use it
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> Evaluation:
         reference = self.reference if reference is None else reference
-        by_series = (
-            self.approximation,
-            *as_working((point, self.information)),
-            reference,
-            as_working(self.feedback),
-        )
-        found = spread(_evaluate, (np.asarray(move), np.asarray(self.with_prior)), by_series)
+        starts = (*as_working((point, self.information)), reference, as_working(self.feedback))
+        if self.width > 1:
+            starts = jax.tree.map(lambda part: np.repeat(part, self.width, axis=1), starts)
+        flags = np.asarray(move), np.asarray(self.with_prior)
+        found = spread(_evaluate, flags, (self.approximation, *starts))
+        if self.width > 1:
+            found = jax.tree.map(lambda part: part[:, :1], found)
         free = ~np.isin(np.arange(point.common.shape[-1]), self.held)
         common = np.where(free, found.gradient.common, 0)
         return found._replace(gradient=found.gradient._replace(common=common))

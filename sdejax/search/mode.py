@@ -157,6 +157,7 @@ def ascent_from(mode: Mode, approximation: Approximation, *, with_prior: bool = 
         mode.best[:, None],
     )
     point, spread, reference, information, feedback = best
+    is_compiled = approximation is search.approximation and len(mode.best) == 1
     return Ascent(
         approximation,
         point,
@@ -166,6 +167,7 @@ def ascent_from(mode: Mode, approximation: Approximation, *, with_prior: bool = 
         information,
         feedback,
         with_prior,
+        width=max(search.width, search.feedback.shape[1]) if is_compiled else 1,
     )
 
 
