@@ -151,7 +151,7 @@ def table_2():
     show("Table 2: 1,000 trajectories for each of ten cultures", rows)
 
 
-def _screen(copies):
+def fit_screen(copies):
     table = cases.yeast()
     if copies < 1:
         table = table[table["culture"].isin(table["culture"].unique()[:: round(1 / copies)])]
@@ -167,7 +167,7 @@ def _screen(copies):
 def screen(copies=1):
     if cases.yeast() is None:
         return print("SDEJAX_DATA has no yeast screen")
-    row, seconds, peak = isolated(_screen, copies, cores=2)
+    row, seconds, peak = isolated(fit_screen, copies, cores=2)
     show("The screen, from a cold start", [row | {"seconds": seconds, "GB": peak}])
 
 

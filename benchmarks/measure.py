@@ -28,8 +28,10 @@ def _child(function, args, kwargs):
     return result, peak
 
 
-def isolated(function, *args, cores=1, cache=None, **kwargs):
+def isolated(function, *args, cores=1, cache=None, home=None, **kwargs):
     """Run in a new process, with no compilation cache unless one is named.
+
+    With a `home`, caches are as they are by default, for a user whose cache folder that is.
 
     Returns the result, the wall seconds with imports included, and the peak memory in GB.
     """
@@ -38,6 +40,10 @@ def isolated(function, *args, cores=1, cache=None, **kwargs):
     os.environ.pop("SDEJAX_CACHE", None)
     os.environ["JAX_COMPILATION_CACHE_DIR"] = str(cache or "")
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    os.environ["XDG_CACHE_HOME"] = home or ""
+    if home:
+        for name in [name for name in os.environ if name.startswith("JAX_") and "CACHE" in name]:
+            del os.environ[name]
     os.sched_setaffinity(0, sorted(allowed)[:cores])
     try:
         with concurrent.futures.ProcessPoolExecutor(

@@ -14,7 +14,7 @@ def _moments(fit, names):
     return {name: "{mean:.4g} ({sd:.2g})".format(**fit.summary().loc[name]) for name in names}
 
 
-def _aphids(method):
+def fit_aphids(method):
     options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 200})
     fit = sj.fit(
         cases.aphid_model(),
@@ -35,7 +35,7 @@ def aphids(methods=("hmc",)):
     if cases.outside("aphids.csv") is None:
         return print("SDEJAX_DATA has no aphids.csv")
     for method in methods:
-        row, seconds, peak = isolated(_aphids, method, cores=2)
+        row, seconds, peak = isolated(fit_aphids, method, cores=2)
         show("Aphids, from a cold start", [row | {"seconds": seconds, "GB": peak}])
 
 

@@ -86,7 +86,7 @@ def size():
         )
 
 
-def _fit_ring(dimension):
+def fit_ring(dimension):
     fit = sj.fit(*_ring(dimension), unit="unit", substeps=5, draws=300, progress=False)
     gradients = float(fit.sample_stats["n_steps"].sum()) * fit._details["thin"]
     return {
@@ -99,7 +99,8 @@ def _fit_ring(dimension):
 
 def dimension():
     show(
-        "Whole fits, 20 rows of 5 steps", [isolated(_fit_ring, d)[0] for d in (1, 2, 4, 6, 10, 20)]
+        "Whole fits, 20 rows of 5 steps",
+        [isolated(fit_ring, d)[0] for d in (1, 2, 4, 6, 7, 10, 20, 50)],
     )
 
 

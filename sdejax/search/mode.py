@@ -67,6 +67,8 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
     structure, rng = batch.structure, batch.generator(0)
     size, effects = structure.size(False), structure.size(True)
     cost = approximation.work * (size + effects + 4)
+    if approximation.has_reference and len(batch.datasets[0].labels) == 1:
+        cost /= 4  # one series leaves vector lanes free for more starts
     starts = 2 if batch.padding else 8 if cost < 2e5 else 2 if cost < 1e7 else 1
     if starts == 8 and cost < 5e4 and approximation.has_hidden_states:
         starts = 32  # little guides the first reference of a state that is never seen
