@@ -1,6 +1,7 @@
 """Each unit's marginal likelihood, and draws of what was integrated out, by importance sampling."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from ..likelihoods.marginal import (
     weighted_draw,
 )
 from ..likelihoods.whitening import EffectsGuide
+from .proposal import Proposal, Weights
 
 
 class Integral(NamedTuple):
@@ -49,11 +51,12 @@ def _draws(
     paths: Any,
     guide: EffectsGuide,
     common: Array,
+    proposal: tuple[Array, Array],
     seeds: Array,
     wide: Array,
 ) -> Weighted:
     def one(inputs: tuple[Array, Array]) -> Weighted:
-        draw = weighted_draw(key_from(inputs[0]), paths, guide, common, inputs[1], count)
+        draw = weighted_draw(key_from(inputs[0]), paths, guide, common, inputs[1], count, proposal)
         return draw if keep_states else draw._replace(states=None)
 
     # `lax.map` cannot batch a result that is empty, as the effects may be.
@@ -69,13 +72,16 @@ def integrate(
     seed: int,
     *,
     budget: float,
+    proposal: Proposal | None = None,
     keep_states: bool = False,
 ) -> Integral:
     """For the one series of a batch, with about `budget` steps of path in all."""
     paths, guide = map_arrays(lambda part: part[0], (paths, guide))
     affordable = budget / max(paths.work, 1)
     draws = 20 * int(np.clip(affordable / 80, 1, 20))
-    count = 1 if isinstance(paths, FilteredPaths) else int(np.clip(affordable / draws, 1, 32))
+    proposal = proposal or Proposal.standard(*guide.score.shape)
+    is_fixed = isinstance(paths, FilteredPaths) or not any(paths.problem.structure.noisy)
+    count = 1 if is_fixed else int(np.clip(affordable / draws, 1, 32))
     is_bridged = isinstance(paths, GuidedPaths) and paths.likelihood.is_bridged
     if is_bridged := is_bridged and not guide.score.size and not keep_states:
         # Each segment averages its own paths, which beats averaging their products.
@@ -84,7 +90,9 @@ def integrate(
     batch = 10 if paths.work * count < 2e4 else 1
     divided = (seeds(seed, 1, draws), np.arange(draws) % WIDE_EVERY == 0)
     found: Any = spread(
-        _draws, (count, batch, keep_states, paths, guide, as_working(common)), divided
+        _draws,
+        (count, batch, keep_states, paths, guide, *as_working((common, tuple(proposal)))),
+        divided,
     )
     log_shares = found.log_share - logsumexp(found.log_share.astype(float), axis=0)
     with np.errstate(invalid="ignore"):
@@ -93,3 +101,20 @@ def integrate(
     variance = np.nan_to_num(((terms - np.exp(log_shares)) ** 2).sum(0), nan=np.inf)
     ess = np.nan_to_num(1 / (terms**2).sum(0)) * (count if is_bridged else 1)
     return Integral(total, variance, ess, found)
+
+
+def fitted_proposal(pilot: Callable[[Proposal, int], Integral], first: Proposal) -> Proposal:
+    """Moved to each unit's effects, where the curvature at their mode describes them poorly.
+
+    `pilot` takes a number, and gives independent draws for each.
+    """
+    proposal, runs = first, 5
+    for done in range(6 if first.centre.size else 0):
+        found = [pilot(proposal, done * runs + run).draws for run in range(runs)]
+        parts = zip(*((own.white, own.log_weight, own.log_share) for own in found), strict=True)
+        if not (
+            moved := proposal.adapted(Weights(*(np.concatenate(p, dtype=float) for p in parts)))
+        ):
+            break
+        proposal = moved
+    return proposal

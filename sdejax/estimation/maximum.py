@@ -29,8 +29,9 @@ from ..samplers.plan import Plan
 from ..search import newton
 from ..search.mode import Mode, find_mode, refine_mode
 from .em import expectation_maximisation
-from .importance import Integral, integrate
+from .importance import Integral, fitted_proposal, integrate
 from .optimum import Optimum
+from .proposal import Proposal
 from .surface import Surface, Units
 
 BY_EM = ("em", "saem")
@@ -160,8 +161,16 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
     everything, statistics, converged = np.ones(len(optimum.position), bool), {}, True
     bar.update()
 
+    proposal = Proposal.standard(*mode.guide.score.shape[1:])
+
     def integral(position: np.ndarray) -> Integral:
-        return integrate(paths, mode.guide, position, batch.seed, budget=_SURFACE_BUDGET)
+        return integrate(
+            paths, mode.guide, position, batch.seed, budget=_SURFACE_BUDGET, proposal=proposal
+        )
+
+    def pilot(proposal: Proposal, run: int) -> Integral:
+        at, seed = optimum.position, batch.seed + 2 + run
+        return integrate(paths, mode.guide, at, seed, budget=_SURFACE_BUDGET, proposal=proposal)
 
     def sampled_surface(position: np.ndarray) -> float:
         return float(
@@ -178,6 +187,8 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
     is_sampled = (
         may_sample and not isinstance(paths, FilteredPaths) and not plan.traits.has_additive_noise
     )
+    if is_sampled:
+        proposal = fitted_proposal(pilot, proposal)
     if is_sampled := is_sampled and integral(optimum.position).ess.min() >= _LEAST_ESS:
         optimum = dataclasses.replace(optimum, function=sampled_surface)
     if method in BY_EM:
@@ -198,19 +209,29 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
 
     def reported(position: np.ndarray, seed: int) -> Integral:
         own = _paths(method, batch, mode, keeps_states)
-        return integrate(own, mode.guide, position, seed, budget=_BUDGET, keep_states=keeps_states)
+        return integrate(
+            own,
+            mode.guide,
+            position,
+            seed,
+            budget=_BUDGET,
+            proposal=proposal,
+            keep_states=keeps_states,
+        )
 
     # This one also checks the surface, so an exact surface compiles no other.
     sampled, shift = reported(optimum.position, batch.seed + is_sampled), 0.0
     if not is_sampled and (may_sample or method == "lna") and method not in BY_EM:
         gap = abs(sampled.log_likelihood.sum() - surface(optimum.position))
         gap += np.sqrt(sampled.variance.sum())
+        before, proposal = proposal, proposal if gap < 0.05 else fitted_proposal(pilot, proposal)
         shift = 0.0 if gap < 0.05 else _shift(optimum, covariance, integral)
         if may_sample and shift > 0.15 and integral(optimum.position).ess.min() >= _LEAST_ESS:
             optimum, further = climbed(dataclasses.replace(optimum, function=sampled_surface))
             covariance, faults, distance, is_maximum = _curvature(optimum)
             trace, shift, is_sampled = trace + further[1:], 0.0, True
-            sampled = reported(optimum.position, batch.seed + 1)
+        if is_sampled or proposal is not before:
+            sampled = reported(optimum.position, batch.seed + is_sampled)
     bar.update()
 
     value, error = float(sampled.log_likelihood.sum()), float(np.sqrt(sampled.variance.sum()))

@@ -118,6 +118,7 @@ class Weighted(NamedTuple):
     log_share: Float[Leaf, "*draws units"]
     effects: Float[Leaf, "*draws units q"]
     states: Float[Leaf, "*draws nodes d"] | None
+    white: Float[Leaf, "*draws units q"]  # the effects, where the proposal is N(0, I)
 
 
 def weighted_draw(
@@ -127,14 +128,23 @@ def weighted_draw(
     common: Float[Array, " p"],
     wide: Array,
     count: int,
+    proposal: tuple[Array, Array],
 ) -> Weighted:
-    """Where the effects' posterior is the guide's normal, every weight is the same."""
+    """Where the effects' posterior is the guide's normal, every weight is the same.
+
+    `proposal` is each unit's centre and triangular root, in the guide's coordinates.
+    """
     effects_key, path_key = jr.split(key)
     standard = normal(effects_key, guide.score.shape) * jnp.where(wide, 2.0, 1.0)
-    point, log_jacobian = guide.place(paths.problem, common, standard)
+    placed, log_volume = standard, 0.0
+    if standard.size:
+        placed = proposal[0] + (proposal[1] * standard[:, None]).sum(-1)
+        log_volume = jnp.log(jnp.diagonal(proposal[1], 0, 1, 2)).sum(-1)
+    point, log_jacobian = guide.place(paths.problem, common, placed)
     log_likelihood, states = paths.sample(path_key, point, count)
     narrow = jax.vmap(linalg.standard_log_density)(standard)
     broad = jax.vmap(linalg.standard_log_density)(standard / 2) - standard.shape[1] * jnp.log(2.0)
     mixture = jnp.logaddexp(narrow + jnp.log(1 - 1 / WIDE_EVERY), broad - jnp.log(WIDE_EVERY))
     log_weight = log_likelihood + paths.problem.log_prior(point)[1] + log_jacobian - narrow
-    return Weighted(finite_or_zero_density(log_weight), narrow - mixture, point.effects, states)
+    log_weight = finite_or_zero_density(log_weight + log_volume)
+    return Weighted(log_weight, narrow - mixture, point.effects, states, standard)
