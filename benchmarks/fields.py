@@ -1,5 +1,6 @@
 """Other fields' standard analyses, set against their published answers."""
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
@@ -31,12 +32,23 @@ class Elimination(sj.SDE):
         return jnp.zeros((1, 1))
 
 
-def phenobarbital_model():
-    def varying(typical):
-        return sj.Random(dist.LogNormal, loc=dist.Normal(typical, 1), scale=dist.HalfNormal(0.5))
+class NoisyElimination(Elimination):
+    """With white noise in the rate of elimination."""
 
+    noise: sj.Param = eqx.field(kw_only=True)
+
+    def diffusion(self, t, x):
+        return jnp.diag(self.noise * x)
+
+
+def _varying(typical):
+    return sj.Random(dist.LogNormal, loc=dist.Normal(typical, 1), scale=dist.HalfNormal(0.5))
+
+
+def phenobarbital_model(noise=None):
+    own = _varying(-5), _varying(0), dist.Uniform(-1, 2)
     return sj.Model(
-        Elimination(varying(-5), varying(0), dist.Uniform(-1, 2)),
+        Elimination(*own) if noise is None else NoisyElimination(*own, noise=noise),
         {"DV": sj.obs.Normal(lambda x, sde: x[0] / sde.litres(), dist.HalfNormal(0.3), power=1)},
         initial={"amount": 0.0},
         doses={"AMT": sj.Dose("amount")},
@@ -54,9 +66,50 @@ NONMEM = {
 }
 
 
-def estimate_phenobarbital(path):
-    table = sj.read_nonmem(path)
-    return sj.estimate(phenobarbital_model(), table, time="TIME", unit="ID", progress=False)
+def estimate_phenobarbital(path, noise=None, **options):
+    model, table = phenobarbital_model(noise), sj.read_nonmem(path)
+    return sj.estimate(model, table, time="TIME", unit="ID", progress=False, **options)
+
+
+def estimate_noisy_phenobarbital(path):
+    """From NONMEM's estimates. The priors lead to a lower maximum, which has no assay error."""
+    init = {
+        name: {np.exp: np.log, np.square: np.sqrt}.get(scale, scale)(value)
+        for name, (value, _, scale) in NONMEM.items()
+    }
+    return estimate_phenobarbital(path, dist.HalfNormal(0.05), init=init | {"noise": 0.003})
+
+
+class Absorption(sj.SDE):
+    """One compartment, which fills from the gut."""
+
+    states = ("gut", "amount")
+    absorption: sj.Param
+    clearance: sj.Param
+    volume: sj.Param
+
+    def drift(self, t, x):
+        absorbed = self.absorption * x[0]
+        return jnp.array([-absorbed, absorbed - self.clearance / self.volume * x[1]])
+
+    def diffusion(self, t, x):
+        return jnp.zeros((2, 1))
+
+
+def warfarin_model():
+    error = dist.HalfNormal(1), dist.HalfNormal(0.3)
+    return sj.Model(
+        Absorption(_varying(0), _varying(-2), _varying(2)),
+        {"DV": sj.obs.Combined(lambda x, sde: x[1] / sde.volume, *error)},
+        initial={"gut": 0.0, "amount": 0.0},
+        doses={"AMT": sj.Dose("gut", lag=_varying(-1))},
+    )
+
+
+def estimate_warfarin(path):
+    return sj.estimate(
+        warfarin_model(), sj.read_nonmem(path), time="TIME", unit="ID", progress=False
+    )
 
 
 class CrossLagged(sj.SDE):
@@ -96,12 +149,50 @@ def estimate_panel(path):
     return sj.estimate(model, path, unit="id", progress=False)
 
 
+class LogVariance(sj.SDE):
+    """The Ornstein-Uhlenbeck process that is, from day to day, stochvol's autoregression."""
+
+    states = ("h",)
+    mu: sj.Param
+    phi: sj.Param
+    sigma: sj.Param
+
+    def drift(self, t, x):
+        return jnp.log(self.phi) * (x - self.mu)
+
+    def covariance(self, t, x):
+        return jnp.full((1, 1), -2 * jnp.log(self.phi) * self.sigma**2 / (1 - self.phi**2))
+
+
+class Return(sj.obs.Law):
+    def distribution(self, value):
+        return dist.Normal(0, jnp.exp(value / 2))
+
+
+# The posterior means and s.d. of Kastner (2016).
+STOCHVOL = {"mu": (-10.131, 0.228), "phi": (0.9936, 0.00282), "sigma": (0.0654, 0.01005)}
+
+
+def fit_volatility(path):
+    returns = np.diff(np.log(pd.read_csv(path)["usd_per_eur"]))
+    table = pd.DataFrame({"time": 1 + np.arange(len(returns)), "y": returns - returns.mean()})
+    stretch = dist.transforms.AffineTransform(-1, 2, domain=dist.constraints.unit_interval)
+    phi = dist.TransformedDistribution(dist.Beta(20, 1.1), stretch)
+    sde = LogVariance(dist.Normal(-10, 1), phi, dist.HalfNormal(0.1**0.5))
+    return sj.fit(sj.Model(sde, {"y": Return("h")}, sj.Stationary(), t0=0), table, progress=False)
+
+
 def beside_nonmem(estimate):
     rows = {
         name: (float(scale(estimate.summary().loc[name, "estimate"])), value, se)
         for name, (value, se, scale) in NONMEM.items()
     }
     return pd.DataFrame(rows, ["sdejax", "NONMEM", "se"]).T.rename_axis("parameter")
+
+
+def beside_stochvol(fit):
+    published = pd.DataFrame(STOCHVOL, ["stochvol", "its sd"]).T
+    return fit.summary().loc[list(STOCHVOL), ["mean", "sd", "ess_bulk"]].join(published)
 
 
 def _cold(function, name):
@@ -115,9 +206,23 @@ def _deviance(estimate, published):
     return f"-2 log likelihood {-2 * estimate.log_likelihood:.3f}, published {published}"
 
 
+def _warnings(result):
+    return " ".join(result.warnings) or "no warning"
+
+
 def _phenobarbital(path):
     estimate = estimate_phenobarbital(path)
     return beside_nonmem(estimate), _deviance(estimate, 871.147)
+
+
+def _noisy_phenobarbital(path):
+    estimate = estimate_noisy_phenobarbital(path)
+    return estimate.summary(), f"{_deviance(estimate, '871.147 with none')}; {_warnings(estimate)}"
+
+
+def _warfarin(path):
+    estimate = estimate_warfarin(path)
+    return estimate.summary(), _warnings(estimate)
 
 
 def _panel(path):
@@ -125,13 +230,30 @@ def _panel(path):
     return estimate.summary(), _deviance(estimate, 23415.929)
 
 
+def _volatility(path):
+    fit = fit_volatility(path)
+    return beside_stochvol(fit), _warnings(fit)
+
+
 def phenobarbital():
     _cold(_phenobarbital, "phenobarbital.csv")
+
+
+def noisy_phenobarbital():
+    _cold(_noisy_phenobarbital, "phenobarbital.csv")
+
+
+def warfarin():
+    _cold(_warfarin, "warfarin_pk.csv")
 
 
 def panel():
     _cold(_panel, "anomauth.csv")
 
 
+def volatility():
+    _cold(_volatility, "eurusd.csv")
+
+
 if __name__ == "__main__":
-    main(phenobarbital, panel)
+    main(phenobarbital, noisy_phenobarbital, warfarin, panel, volatility)
