@@ -140,19 +140,16 @@ def test_a_path_has_innovations_only_for_the_noises_that_act(double, first, seco
     assert batch.guided().innovation_count == 6 * noises
 
 
-def test_a_halved_step_has_three_moments_of_two_half_steps(double):
+def test_a_halved_step_has_the_moments_of_two_half_steps(double):
     """By Gauss-Hermite quadrature over both noises."""
     sde, x, dt = sj.models.BirthDeath(0.9, 0.2), jnp.array([4.0]), 0.02
-    scheme, (nodes, weights) = Halved(is_skewed=True), np.polynomial.hermite_e.hermegauss(9)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(9)
     weights = weights / weights.sum()
 
     def half(x):
         return x + 0.7 * x * dt / 2 + np.sqrt(1.1 * x * dt / 2) * nodes
 
     ends, both = half(half(4.0)[:, None]), np.outer(weights, weights)
-    expected = [(both * (ends - (both * ends).sum()) ** k).sum() for k in (2, 3)]
-    mean, root = scheme.step(sde, Forcing(), 0.0, x, dt)
-    tilts = jax.vmap(lambda z: scheme.log_tilt(sde, Forcing(), 0.0, x, dt, z))(nodes[:, None])
-    third = (weights * tilts * (root[0, 0] * nodes) ** 3).sum()
-    np.testing.assert_allclose([mean[0], root[0, 0] ** 2], [(both * ends).sum(), expected[0]])
-    assert third == pytest.approx(expected[1], rel=2 * dt)  # the tilt is of first order
+    mean, root = Halved().step(sde, Forcing(), 0.0, x, dt)
+    np.testing.assert_allclose(mean, (both * ends).sum())
+    np.testing.assert_allclose(root**2, (both * (ends - mean) ** 2).sum())

@@ -52,15 +52,12 @@ def _same(innovations: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, 
     return innovations, innovations
 
 
-def finer_paths(
-    likelihood: GuidedLikelihood, reference: Reference, *, at_bound: bool, of_chains: bool
-) -> Comparison:
-    """Where paths reach a bound, moments do not describe a step. Skewness acts through the tails,
-    which only the paths of chains have right."""
+def finer_paths(likelihood: GuidedLikelihood, reference: Reference, at_bound: bool) -> Comparison:
+    """`at_bound` says that paths reach a bound, where two moments do not describe a step."""
     scheme, factor = likelihood.scheme, 1 / (1 - 2.0**-likelihood.scheme.order)
     if at_bound or likelihood.at_bounds or likelihood.is_bridged:
         return _twice_the_steps(likelihood, reference, factor)
-    finer = dataclasses.replace(likelihood, scheme=Halved(scheme.region, scheme, _SHARE, of_chains))
+    finer = dataclasses.replace(likelihood, scheme=Halved(scheme.region, scheme, _SHARE))
     sides = Side(likelihood, reference), Side(finer, reference)
     return Comparison(*sides, factor / _SHARE, _same, likelihood.innovation_count)
 
@@ -267,7 +264,7 @@ def compile_terms(comparison: Comparison, mode: Mode) -> None:
 def weight_spread(mode: Mode, rng: np.random.Generator) -> float:
     """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
     likelihood: Any = mode.search.approximation
-    comparison = finer_paths(likelihood, mode.reference, at_bound=False, of_chains=False)
+    comparison = finer_paths(likelihood, mode.reference, at_bound=False)
     calls = _ROUND // _width(comparison.coarse, len(mode.root))
     weights = [_weights(comparison.coarse, comparison, mode, rng) for _ in range(calls)]
     with np.errstate(invalid="ignore"):

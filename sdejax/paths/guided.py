@@ -264,7 +264,6 @@ def guided_step(
         log_weight, jacobian = log_weight + term, jacobian * length
     noise = linalg.solve_transposed(factor, pull + innovation)
     inside = _is_inside(scheme, sde, step, x)
-    log_weight += scheme.log_tilt(sde, step.forcing, step.time, x, step.dt, noise)
     x = mean + root @ noise
     x = x if constraints is None else _snapped(x, constraints)
     # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.

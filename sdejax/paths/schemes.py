@@ -72,12 +72,6 @@ class Scheme(eqx.Module):
             root = held + share * (root - held)
         return y + change, root
 
-    def log_tilt(
-        self, sde: SDE, forcing: Forcing, t: Scalar, y: State, dt: Scalar, noise: Array
-    ) -> Scalar | float:
-        """The log of the noise's density over a normal one."""
-        return 0.0
-
     def slope(
         self, sde: SDE, forcing: Forcing, t: Scalar, before: State, after: State, dt: Scalar
     ) -> Matrix:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics import linalg
 from .._numerics.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..checks import grid
@@ -45,7 +44,7 @@ def stabilised(plan: Plan) -> Plan:
     return plan
 
 
-def comparison(plan: Plan, at_bound: bool = False, of_chains: bool = False) -> Comparison | None:
+def comparison(plan: Plan, at_bound: bool = False) -> Comparison | None:
     """The plan's likelihood beside a finer one. None if it has no grid, or that cannot be made."""
     mode, name = plan.mode, plan.method.name
     if name in (*GRIDLESS, *UNCHECKED) or mode is None or len(mode.faults) == len(plan.batch):
@@ -56,14 +55,12 @@ def comparison(plan: Plan, at_bound: bool = False, of_chains: bool = False) -> C
         return finer and Comparison(Side(likelihood), Side(finer), 1.5)
     if isinstance(plan.batch.scheme, Exact) or not likelihood.has_reference or not likelihood.grids:
         return None
-    of_chains &= not plan.traits.has_additive_noise  # or one program serves both checks
-    of_chains &= len(plan.batch.outline.states) <= linalg.MAX_UNROLLED
-    return grid.finer_paths(likelihood, mode.reference, at_bound=at_bound, of_chains=of_chains)
+    return grid.finer_paths(likelihood, mode.reference, at_bound)
 
 
 def errors_at_mode(plan: Plan, draws: Any = None, at_bound: bool = False) -> Errors:
     """`draws` are as for `grid.grid_errors`; by default they come from the mode alone."""
-    if (pair := comparison(plan, at_bound, draws is not None)) is None or plan.mode is None:
+    if (pair := comparison(plan, at_bound)) is None or plan.mode is None:
         is_exact = plan.method.name in GRIDLESS or isinstance(plan.batch.scheme, Exact)
         is_exact |= not any(data.steps.any() for data in plan.batch.datasets)
         return dict.fromkeys(
@@ -74,8 +71,8 @@ def errors_at_mode(plan: Plan, draws: Any = None, at_bound: bool = False) -> Err
 
 
 def compile_check(plan: Plan) -> None:
-    """That of the chains' draws, on a spare core."""
-    if thread_count() > 1 and plan.mode and (pair := comparison(plan, of_chains=True)):
+    """On a spare core."""
+    if thread_count() > 1 and plan.mode and (pair := comparison(plan)):
         in_background(grid.compile_terms, pair, plan.mode)
 
 
