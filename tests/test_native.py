@@ -96,7 +96,7 @@ def walked(loop, reverse, rate, start, noise, is_seen):
 @pytest.mark.parametrize("seed", range(4))
 def test_loops_under_maps_and_derivatives(seed):
     rng = np.random.default_rng(seed)
-    sizes, shapes = [(3, 4), (1, 1), (5, 2), (2, 16)][seed], [(), (2,), (7, 2), (7,)]
+    sizes, shapes = [(3, 4), (1, 1), (5, 2), (2, 37)][seed], [(), (2,), (7, 2), (7,)]
     is_mapped = (rng.uniform(size=(2, 4)) < 0.5) | np.eye(2, 4, seed % 3, dtype=bool)
     args = [
         rng.normal(size=(*np.compress(own, sizes), *shape)) / 2

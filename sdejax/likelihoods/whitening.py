@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, Scalar
 from .._numerics import linalg
 from .._numerics.leaves import Leaf
 from .._numerics.runtime import vmap
-from .._numerics.unroll import unrolled
+from .._numerics.unroll import fused, unrolled
 from ..model.unit import Covariates, Observed
 from .problem import Point, Problem
 
@@ -108,7 +108,7 @@ class Whitening(eqx.Module):
     def place(self, problem: Problem, white: Float[Array, " n"]) -> tuple[Point, Scalar]:
         """The point, and its log prior density in the white coordinates, up to a constant."""
         common, standard = jnp.split(white, [len(self.centre)])
-        common = self.centre + (self.root * common).sum(-1)
+        common = fused(lambda: self.centre + (self.root * common).sum(-1))()
         standard = (self.shift + self.scale * standard).reshape(self.guide.score.shape)
         point, log_jacobian = self.guide.place(problem, common, standard)
         log_common, log_effects = problem.log_prior(point)

@@ -189,7 +189,8 @@ _SLOPES: dict[str, tuple[Any, ...]] = {
     "sub": (lambda t, *_: t, lambda t, *_: -t),
     "neg": (lambda t, *_: -t,),
     "mul": (lambda t, y, a, b: t * b, lambda t, y, a, b: t * a),
-    "div": (lambda t, y, a, b: t / b, lambda t, y, a, b: -(t / b * y)),
+    # Divisions are slow, and a reciprocal is shared by all that need it.
+    "div": (lambda t, y, a, b: t * (1 / b), lambda t, y, a, b: -(t * (1 / b) * y)),
     "where": (None, lambda t, y, c, *_: where(c, t, 0), lambda t, y, c, *_: where(c, 0, t)),
     "convert": (lambda t, y, x: cast(t, x.dtype if t.dtype == y.dtype else y.dtype),),
     # A noise term sqrt(rate * x) at x = 0 does not move with the rate; the usual rule says NaN.
@@ -199,7 +200,7 @@ _SLOPES: dict[str, tuple[Any, ...]] = {
     "fmod": (lambda t, *_: t, lambda t, y, a, b: t * apply("rint", (y - a) / b)),
     "exp": (lambda t, y, x: t * y,),
     "expm1": (lambda t, y, x: t * (y + 1),),
-    "log": (lambda t, y, x: t / x,),
+    "log": (lambda t, y, x: t * (1 / x),),
     "log1p": (lambda t, y, x: t / (x + 1),),
     "cbrt": (lambda t, y, x: t / (3 * y * y),),
     "pow": (

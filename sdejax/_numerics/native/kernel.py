@@ -23,6 +23,8 @@ class _Kernel(Function):
     def __init__(self, loop: Loop, batch: tuple[int, ...], width: int):
         super().__init__(width)
         self.loop, self.batch, self.block, self.begun = loop, batch, "entry", 0
+        # Groups that stay within a run along the last axis find their entries at fixed distances.
+        self.is_aligned = bool(batch) and batch[-1] >= 4 * width
         self.lines.append("entry:")
         self.sources: dict[Node, tuple[int, int]] = {
             node: (i, entry)
@@ -83,14 +85,27 @@ class _Kernel(Function):
         last = max(axis for axis, size in enumerate(shape) if size > 1)
         is_shared = math.prod(self.batch[last + 1 :]) % self.width == 0
         found = []
-        for lane in range(1 if is_shared else self.width):
+        for lane in range(1 if is_shared or self.is_aligned else self.width):
             member, total = self.let(f"add i64 {first}, {lane}"), "0"
             for axis in (axis for axis, size in enumerate(shape) if size > 1):
                 index = self.let(f"udiv i64 {member}, {math.prod(self.batch[axis + 1 :])}")
                 index = self.let(f"urem i64 {index}, {shape[axis]}")
                 total = self.let(f"add i64 {self.let(f'mul i64 {total}, {shape[axis]}')}, {index}")
             found.append((total, 0))
+        if self.is_aligned and shape[-1] > 1:
+            return [(found[0][0], lane) for lane in range(self.width)]
         return found
+
+    def first_member(self, group: str) -> tuple[str, int]:
+        """And the number of groups. The last of a run overlaps the one before, to stay inside."""
+        members = math.prod(self.batch)
+        run = self.batch[-1] if self.is_aligned else members
+        groups = -(-run // self.width)
+        place = self.let(f"mul i64 {self.let(f'urem i64 {group}, {groups}')}, {self.width}")
+        fits = self.let(f"icmp ult i64 {place}, {run - self.width}")
+        place = self.let(f"select i1 {fits}, i64 {place}, i64 {run - self.width}")
+        earlier = self.let(f"mul i64 {self.let(f'udiv i64 {group}, {groups}')}, {run}")
+        return self.let(f"add i64 {earlier}, {place}"), groups * members // run
 
     def locate(self, buffers: list[str], first: str, shapes: Sequence[tuple[int, ...]]) -> None:
         members = {shape: self.members(first, shape) for shape in dict.fromkeys(shapes)}
@@ -199,20 +214,19 @@ def kernel_text(
     version: tuple[int, int],
 ) -> str:
     """`shapes` are the inputs' batch axes. There are at least `width` members in the batch."""
-    kernel, members = _Kernel(loop, batch, width), math.prod(batch)
+    kernel = _Kernel(loop, batch, width)
     kernel.answer_metadata(version)
     buffers, before = kernel.buffers(), kernel.block
     kernel.lines.append("br label %group")
     kernel.enter("group")
     place = len(kernel.lines)
-    # The last group overlaps the one before it, so that no lane lies outside the arrays.
-    is_last = kernel.let(f"icmp uge i64 %begin, {members - width}")
-    first = kernel.let(f"select i1 {is_last}, i64 {members - width}, i64 %begin")
+    first, groups = kernel.first_member("%begin")
     kernel.locate(buffers, first, [*shapes, *[batch] * len(loop.outputs)])
     if loop.length:
         kernel.steps()
     kernel.run(ancestry(entries_of(loop.outputs, False)), False)
-    later = kernel.let(f"add i64 %begin, {width}")
+    later = kernel.let("add i64 %begin, 1")
+    is_last = kernel.let(f"icmp eq i64 {later}, {groups}")
     kernel.lines.insert(place, f"%begin = phi i64 [0, %{before}], [{later}, %{kernel.block}]")
     kernel.lines += [f"br i1 {is_last}, label %done, label %group", "done:", "ret i8* null"]
     return "\n".join([kernel.text(f"i8* @{NAME}(i8** %frame)"), *kernel.callees.values()])
