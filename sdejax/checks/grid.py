@@ -17,8 +17,10 @@ from jaxtyping import Array
 from .._numerics.devices import spread
 from .._numerics.runtime import as_working, is_double, map_arrays, vmap
 from ..data.grid import fine_grid
+from ..likelihoods.batch import Batch
 from ..likelihoods.guided import GuidedLikelihood, Reference
 from ..likelihoods.problem import Point
+from ..likelihoods.survey import Survey
 from ..paths.halving import Halved
 from ..search.mode import Mode
 
@@ -28,6 +30,7 @@ Errors = dict[str, np.ndarray]
 _BUDGET = 1e8  # steps of path, over all evaluations
 _ROUND = 16  # draws between looks at the Monte Carlo error
 _PRECISE = 0.02
+_SKEWNESS = 1.2  # fitted to models whose answers are known by a change of variables
 _SHARE = 0.25
 _HOPELESS = 1e3  # a variance of log weights, past which guided paths say nothing of the posterior
 
@@ -46,6 +49,10 @@ class Comparison(NamedTuple):
     couple: Callable[[np.ndarray, np.random.Generator], tuple[np.ndarray, np.ndarray]] | None = None
     innovations: int = 0  # of the grid that is checked
     paths: int = 1  # that each segment averages
+
+    @property
+    def is_by_moments(self) -> bool:
+        return self.couple is _same
 
 
 def _same(innovations: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
@@ -221,7 +228,7 @@ def grid_errors(
         return {}
     # A path that is sent to a bound has a weight too wild to average.
     paths = 1 if draws and getattr(likelihood, "at_bounds", ()) else comparison.paths
-    is_blind = draws is None and comparison.couple is _same
+    is_blind = draws is None and comparison.is_by_moments
     if draws is None or paths > 1:
         draws = _normal_draws(mode, comparison.innovations, rng)
     work = likelihood.work * len(likelihood.problem.outline.states)  # a step costs d³
@@ -229,7 +236,7 @@ def grid_errors(
     most, found = int(np.clip(affordable, 4, 16 * _ROUND if comparison.couple else _ROUND)), []
     with np.errstate(all="ignore"):
         while True:
-            points, innovations = draws(min(most, _ROUND) * paths)
+            points, innovations = draws(int(np.clip(most // 8, 4, _ROUND)) * paths)
             pair = comparison.couple(innovations, rng) if comparison.couple else [innovations] * 2
             if paths > 1:
                 pair = [own.reshape(len(own), -1, paths, own.shape[-1]) for own in pair]
@@ -245,6 +252,22 @@ def grid_errors(
                 or scores.shape[1] >= most
             ):
                 return errors
+
+
+def skewness_bias(batch: Batch, found: Survey) -> np.ndarray:
+    """By series, in s.d.: an allowance for what two moments cannot show.
+
+    Noise that depends on the state skews a step, and a normal step is not skewed. The parameters
+    are then off by about the noise's roughness times the step. Their s.d. falls as the root of the
+    number of intervals, of which one that is too short for the state to move counts in part.
+    """
+    durations, steps = (
+        np.stack([getattr(d, n) for d in batch.datasets]) for n in ("duration", "steps")
+    )
+    roughness = (found.roughness + np.roll(found.roughness, 1, axis=1)) / 2 * durations
+    weights = np.minimum(2 * (found.rate * durations + roughness), 1) * (steps > 0)
+    skews = np.minimum(roughness / np.maximum(steps, 1), 0.25)
+    return _SKEWNESS * (weights * skews).sum(1) / np.sqrt(np.maximum(weights.sum(1), 1))
 
 
 def _weights(side: Side, comparison: Comparison, mode: Mode, rng: np.random.Generator) -> Any:

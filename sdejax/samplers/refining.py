@@ -67,7 +67,24 @@ def errors_at_mode(plan: Plan, draws: Any = None, at_bound: bool = False) -> Err
             plan.batch.structure.names, np.full(len(plan.batch), 0.0 if is_exact else np.nan)
         )
     announce("checking the grid")
-    return grid.grid_errors(pair, plan.mode, draws, plan.batch.generator(5))
+    errors = grid.grid_errors(pair, plan.mode, draws, plan.batch.generator(5))
+    unseen = _skewness(plan) if pair.is_by_moments else 0.0
+    return {name: np.maximum(own, unseen) for name, own in errors.items()}
+
+
+def _skewness(plan: Plan) -> Any:
+    """On a given grid, Euler's own error is the greater."""
+    batch, mode = plan.batch, plan.mode
+    if (
+        plan.traits.has_additive_noise
+        or plan.pilot
+        or mode is None
+        or isinstance(batch.scheme, Euler)
+    ):
+        return 0.0
+    return grid.skewness_bias(
+        batch, survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
+    )
 
 
 def compile_check(plan: Plan) -> None:
@@ -96,7 +113,9 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
         if plan.fallback and not (is_finer and is_cheap(plan, mesh)):
             return plan.fallback
         return finer if is_finer else None
-    batch = _finer(plan, float(np.clip(excess ** (1 / plan.batch.scheme.order), 1.5, 8)))
+    first_order = 1.7 * min(error, np.quantile(_skewness(plan), 0.98)) / GRID_TOLERANCE
+    factor = max(excess ** (1 / plan.batch.scheme.order), first_order)
+    batch = _finer(plan, float(np.clip(factor, 1.5, 8)))
     if batch is None:
         return None
     announce("refining the grid")
