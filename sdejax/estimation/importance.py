@@ -1,5 +1,6 @@
 """Each unit's marginal likelihood, and draws of what was integrated out, by importance sampling."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -87,6 +88,7 @@ def integrate(
         # Each segment averages its own paths, which beats averaging their products.
         draws = 2 if affordable < 2000 else 10
         count = int(np.clip(affordable / draws, 16, 1024))
+        paths = dataclasses.replace(paths, is_for_logs=True)
     batch = 10 if paths.work * count < 2e4 else 1
     divided = (seeds(seed, 1, draws), np.arange(draws) % WIDE_EVERY == 0)
     found: Any = spread(
@@ -100,6 +102,8 @@ def integrate(
         terms = np.exp(found.log_weight + log_shares - total)
     variance = np.nan_to_num(((terms - np.exp(log_shares)) ** 2).sum(0), nan=np.inf)
     ess = np.nan_to_num(1 / (terms**2).sum(0)) * (count if is_bridged else 1)
+    if is_bridged and np.isfinite(logs := found.log_weight.astype(float)).all():
+        total, variance = logs.mean(0), logs.var(0, ddof=1) / draws
     return Integral(total, variance, ess, found)
 
 

@@ -36,7 +36,7 @@ from .surface import Surface, Units
 
 BY_EM = ("em", "saem")
 _BUDGET = 2e7  # steps of path for the estimate that is reported
-_SURFACE_BUDGET = 1e6  # and for each point of a surface
+_SURFACE_BUDGET = 2e6  # and for each point of a surface
 _LEAST_ESS = 5
 
 
@@ -205,6 +205,13 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
             "values in `init=`, or use `sj.fit`."
         )
     covariance, faults, distance, is_maximum = _curvature(optimum)
+    if is_maximum and distance >= 0.1 and method not in BY_EM and (faults == "").all():
+        # The first curvature was too rough for the search to tell when it had arrived.
+        optimum, further = climbed(
+            dataclasses.replace(optimum, precision=np.linalg.inv(covariance))
+        )
+        covariance, faults, distance, is_maximum = _curvature(optimum)
+        trace += further[1:]
     keeps_states = bool(np.isnan(batch.datasets[0].known).any())
 
     def reported(position: np.ndarray, seed: int) -> Integral:

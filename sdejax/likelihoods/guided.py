@@ -109,14 +109,22 @@ class GuidedLikelihood(eqx.Module):
         innovations: Float[Array, "paths n"],
         reference: Reference,
         key: PRNGKeyArray | None = None,
+        *,
+        is_for_logs: bool = False,
     ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
-        """As `log_weights`, but each segment averages its paths. `key` draws one by weight."""
+        """As `log_weights`, but each segment averages its paths. `key` draws one by weight.
+
+        With `is_for_logs` it is the logarithm that is unbiased, to first order.
+        """
 
         def one(lane: Lane, innovations: Array, gumbels: Array) -> tuple[Array, Array]:
             guide = lane.guide()
             weights, states = jax.vmap(lambda own: lane.follow(guide, own), -1)(innovations)
             weights = finite_or_zero_density(weights)
-            return log_mean_exp(weights), states[jnp.argmax(weights + gumbels)]
+            total = log_mean_exp(weights)
+            if is_for_logs:
+                total += jnp.nan_to_num(jnp.var(jnp.exp(weights - total))) / (2 * len(weights))
+            return total, states[jnp.argmax(weights + gumbels)]
 
         parts = jax.vmap(self.split, out_axes=-1)(innovations)
         shapes = [(len(part), len(innovations)) for part in parts]

@@ -36,6 +36,7 @@ class GuidedPaths(eqx.Module):
 
     likelihood: GuidedLikelihood
     reference: Reference
+    is_for_logs: bool = eqx.field(static=True, default=False)
 
     @property
     def problem(self) -> Problem:
@@ -50,7 +51,9 @@ class GuidedPaths(eqx.Module):
     ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
         """Each unit's log likelihood from `count` paths, and one of them, drawn by its weight."""
         innovations = normal(key, (count, self.likelihood.innovation_count))
-        return self.likelihood.averaged(point, innovations, self.reference, jr.fold_in(key, 1))
+        return self.likelihood.averaged(
+            point, innovations, self.reference, jr.fold_in(key, 1), is_for_logs=self.is_for_logs
+        )
 
 
 class FilteredPaths(eqx.Module):

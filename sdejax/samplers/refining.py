@@ -11,7 +11,7 @@ from ..checks import grid
 from ..checks.doubts import GRID_TOLERANCE
 from ..checks.grid import Comparison, Errors, Side
 from ..likelihoods.batch import Batch
-from ..likelihoods.survey import survey
+from ..likelihoods.survey import near_bounds, survey
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..search.mode import find_mode, refine_mode, states_at
 from .mesh_plans import is_cheap, mesh_of, remeshed
@@ -82,9 +82,9 @@ def _skewness(plan: Plan) -> Any:
         or isinstance(batch.scheme, Euler)
     ):
         return 0.0
-    return grid.skewness_bias(
-        batch, survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
-    )
+    found = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
+    # Near a bound the roughness has no limit, and paths that reach it get another check.
+    return grid.skewness_bias(batch, found) * ~near_bounds(batch, plan.region, found).any(1)
 
 
 def compile_check(plan: Plan) -> None:
