@@ -12,7 +12,7 @@ from pathlib import Path
 
 import sdejax as sj
 
-from . import cases, growth, mixed_effects, scaling
+from . import cases, growth, mixed_effects, ring
 from .measure import isolated, show, speed
 
 FIRST_RELEASE = "f546f7d"
@@ -30,7 +30,7 @@ def _orange_trees():
 WORKS = {
     "cold": (_lotka_volterra,),
     "again": (_lotka_volterra,),
-    **{f"{size} states": (scaling.fit_ring, size) for size in (6, 10, 20)},
+    **{f"{size} states": (ring.fit_ring, size) for size in (6, 10, 20)},
     "aphids": (mixed_effects.fit_aphids, "hmc"),
     "orange": (_orange_trees,),
     "yeast": (growth.fit_screen, 1),
