@@ -12,7 +12,7 @@ from pathlib import Path
 
 import sdejax as sj
 
-from . import cases, growth, mixed_effects, ring
+from . import cases, mixed_effects, ring
 from .measure import isolated, show, speed
 
 FIRST_RELEASE = "f546f7d"
@@ -27,13 +27,19 @@ def _orange_trees():
     return {"ESS/s": speed(fit, states=False), **fit.timings}
 
 
+def _yeast():
+    from . import growth  # whose plotting would add to every work's imports
+
+    return growth.fit_screen(1)
+
+
 WORKS = {
     "cold": (_lotka_volterra,),
     "again": (_lotka_volterra,),
     **{f"{size} states": (ring.fit_ring, size) for size in (6, 10, 20)},
     "aphids": (mixed_effects.fit_aphids, "hmc"),
     "orange": (_orange_trees,),
-    "yeast": (growth.fit_screen, 1),
+    "yeast": (_yeast,),
 }
 
 
