@@ -27,8 +27,8 @@ from numpyro.distributions import Distribution
 
 from . import disk, xla
 from .fingerprint import LIBRARIES, Fingerprint, fingerprint, own_state
+from .graph import Unsupported
 from .native import machine
-from .native.graph import Unsupported
 
 _UNRELATED = re.compile("cache|_log|dump|traceback|explain")  # settings that change no program
 _VARIABLES = ("XLA_FLAGS", "LIBTPU_INIT_ARGS", "EQX_ON_ERROR", "SDEJAX_NATIVE")

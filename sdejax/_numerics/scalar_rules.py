@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import lax
 
-from .native import graph
+from . import graph
 
 Entries = np.ndarray
 """An object array. Each entry is a traced scalar, a graph's node, or a known NumPy scalar."""
@@ -285,7 +285,7 @@ def apply_rule(
     if name in _REDUCTIONS:
         return [_reduce(_REDUCTIONS[name], operands[0], equation.params["axes"])]
     if name in _INDEXED:
-        result = _indexed(equation, *operands)
+        result: Any = _indexed(equation, *operands)
     else:
         result = _STRUCTURAL[name](out, operands, equation.params)
     return result if result is None or equation.primitive.multiple_results else [result]

@@ -21,7 +21,7 @@ from jax import lax
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-from .native.graph import Unsupported
+from .graph import Unsupported
 from .native.machine import is_wanted, wanted
 from .native.primitive import run
 from .native.reading import as_loop

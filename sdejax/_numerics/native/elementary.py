@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .graph import Node, Value, apply, cast, where
+from ..graph import Node, Value, apply, cast, where
 
 # Adding this leaves a number's nearest integer in the low bits.
 _ROUNDER = 1.5 * 2.0**52

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..graph import COMPARISONS, FUNCTIONS, Graph, Node, Value, ancestry
 from .elementary import IN_ARITHMETIC
-from .graph import COMPARISONS, FUNCTIONS, Graph, Node, Value, ancestry
 
 TYPES = {
     np.dtype(kind): name

@@ -8,7 +8,7 @@ import collections
 import math
 from collections.abc import Iterable, Sequence
 
-from .graph import Node, Value, ancestry, nodes_in
+from ..graph import Node, Value, ancestry, nodes_in
 from .instructions import TYPES, Function
 from .loop import Loop, Port, entries_of
 

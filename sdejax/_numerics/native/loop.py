@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .graph import Graph, Node, Value, ancestry, nodes_in, pull_back, push_forward
+from ..graph import Graph, Node, Value, ancestry, nodes_in, pull_back, push_forward
 
 
 class Port(NamedTuple):

@@ -9,9 +9,9 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
+from .. import graph as scalars
+from ..graph import HELD, Graph, Rule, Unsupported, Value, apply, cast, where, with_rule
 from ..scalar_rules import Entries, apply_rule, as_known, bind, boxed, is_known, tabulate
-from . import graph as scalars
-from .graph import HELD, Graph, Rule, Unsupported, Value, apply, cast, where, with_rule
 from .instructions import TYPES
 from .loop import Carried, Loop, Port, new_port
 from .primitive import pruned

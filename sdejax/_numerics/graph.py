@@ -147,7 +147,7 @@ def _folded(op: str, a: Value, b: Value) -> Value | None:
             return -other if op == "sub" and is_first else other
         if known == 1 and (op == "mul" or (op == "div" and not is_first)):
             return other
-        if known.dtype == bool and known and op in ("and", "or"):
+        if op in ("and", "or") and isinstance(known, np.bool_) and known:
             return other if op == "and" else known
     return None
 
