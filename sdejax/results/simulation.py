@@ -154,7 +154,9 @@ def tidy(
         table.insert(0, "draw", np.repeat(np.arange(draws), rows))
     columns = {name: observed[..., i].ravel() for i, name in enumerate(model.columns)}
     latent = {f"{name}.latent": states[..., i].ravel() for i, name in enumerate(model.states)}
-    return table.assign(**columns, **latent)
+    # At once, since pandas warns when a hundred columns are added one by one.
+    whole = {**table.to_dict("series"), **columns, **latent}
+    return pd.DataFrame(whole, index=table.index)
 
 
 def is_table(at: Any) -> bool:
