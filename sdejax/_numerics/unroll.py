@@ -4,7 +4,8 @@ Under `vmap`, a 2 x 2 product is a poor vector operation, and a factorisation is
 matrix. Written out entry by entry, the batch axis is the only one left, so it fills the vector
 lanes, and zeros that are known at trace time cost nothing. `unrolled` and `scan` do that rewriting
 on the traced program, so models, bridges and filters are all written in plain `jax.numpy`. Large
-arrays, and operations without a rule here, run unchanged.
+arrays, and operations without a rule here, run unchanged. In our own programs on a CPU, the
+arithmetic goes to `native`, and XLA gets it only if that cannot take it.
 """
 
 import contextlib
