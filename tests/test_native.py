@@ -119,11 +119,34 @@ def test_loops_under_maps_and_derivatives(seed):
     agree(in_kernels(lambda *args: everything(scan, *args), *args), expected, 1e-9)
 
 
+@pytest.mark.parametrize("seed", range(2))
+def test_indices_that_depend_on_the_input(seed):
+    rng = np.random.default_rng(seed)
+    knots = np.sort(rng.uniform(-5, 5, rng.integers(2, 200)).round(1))
+    table = jnp.asarray(rng.normal(size=(len(knots), 3)))
+
+    def function(x):
+        index, rates = x.astype(int), jnp.sin(x * jnp.arange(6.0)).reshape(3, 2)
+        found = [jnp.interp(x, knots, table[:, 0]), table[index], rates[index, 1], rates[index]]
+        found += [jnp.searchsorted(knots, x, side) for side in ("left", "right")]
+        found += [jnp.take(table, index + np.arange(2), axis=1), rates[index + np.arange(2)]]
+        found += [lax.dynamic_slice(rates, (index, -index), (2, 1)), index]
+        return jnp.concatenate([jnp.ravel(part) for part in found])
+
+    def everything(function):
+        return jax.vmap(lambda x: (function(x), jax.jacfwd(function)(x)))
+
+    x = np.array([*rng.uniform(-6, 6, 20), *knots[:5]])
+    agree(in_kernels(everything(unrolled(function)), x), jax.jit(everything(function))(x))
+    whole, x = jax.vmap(lambda x: x.astype(np.int32)), np.array([np.nan, 1e30, -np.inf, -2.7])
+    agree(in_kernels(unrolled(whole), x), jax.jit(whole)(x))
+
+
 def test_what_a_kernel_cannot_do_is_left_to_xla():
     def function(x):
-        return jnp.interp(x, jnp.arange(99.0), jnp.sqrt(jnp.arange(99.0)))
+        return lax.while_loop(lambda x: x < 100, lambda x: x * x, x)
 
     with machine.wanted(True):
-        lowered = jax.jit(unrolled(function)).lower(2.5)
+        lowered = jax.jit(unrolled(function)).lower(2.0)
     assert not machine.called_by(lowered.as_text())
-    assert lowered.compile()(2.5) == pytest.approx((2**0.5 + 3**0.5) / 2)
+    assert lowered.compile()(2.0) == 256

@@ -191,6 +191,7 @@ _SLOPES: dict[str, tuple[Any, ...]] = {
     "mul": (lambda t, y, a, b: t * b, lambda t, y, a, b: t * a),
     # Divisions are slow, and a reciprocal is shared by all that need it.
     "div": (lambda t, y, a, b: t * (1 / b), lambda t, y, a, b: -(t * (1 / b) * y)),
+    "lookup": (None, None),  # an index, and a whole array of constants
     "where": (None, lambda t, y, c, *_: where(c, t, 0), lambda t, y, c, *_: where(c, 0, t)),
     "convert": (lambda t, y, x: cast(t, x.dtype if t.dtype == y.dtype else y.dtype),),
     # A noise term sqrt(rate * x) at x = 0 does not move with the rate; the usual rule says NaN.

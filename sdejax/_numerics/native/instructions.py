@@ -1,5 +1,6 @@
 """A graph's nodes as LLVM instructions on vectors."""
 
+import hashlib
 import itertools
 import struct
 from typing import Any
@@ -30,7 +31,7 @@ def _literal(value: Any) -> str:
 
 
 class Function:
-    """The text of one function, and of those that it calls."""
+    """The text of one function, and of the functions and tables that it uses."""
 
     def __init__(self, width: int, callees: dict[str, str] | None = None):
         self.width, self.callees = width, {} if callees is None else callees
@@ -67,8 +68,27 @@ class Function:
         return self.let(f"shufflevector {vector} {packed}, {vector} undef, {mask}")
 
     def compute(self, node: Node) -> None:
-        is_copy = node.op == "copy"
-        self.names[node] = self.name(node.args[0]) if is_copy else self.let(self._instruction(node))
+        if node.op == "copy":
+            self.names[node] = self.name(node.args[0])
+        elif node.op == "lookup":
+            self.names[node] = self._looked_up(*node.args)
+        else:
+            self.names[node] = self.let(self._instruction(node))
+
+    def _looked_up(self, index: Node, table: np.ndarray) -> str:
+        kind, scalars = TYPES[table.dtype], []
+        name = f"@{kind}.{hashlib.sha256(table.tobytes()).hexdigest()[:24]}"
+        array = f"[{len(table)} x {kind}]"
+        if name not in self.callees:
+            entries = ", ".join(f"{kind} {_literal(entry)}" for entry in table)
+            self.callees[name] = f"{name} = private constant {array} [{entries}]"
+        for lane in range(self.width):
+            own = self.let(f"extractelement {self.typed(index)}, i32 {lane}")
+            place = self.let(
+                f"getelementptr {array}, {array}* {name}, i32 0, {TYPES[index.dtype]} {own}"
+            )
+            scalars.append(self.let(f"load {kind}, {kind}* {place}"))
+        return self.pack(scalars, kind)
 
     def _instruction(self, node: Node) -> str:
         op, args, result = node.op, node.args, self.vector(node.dtype)
@@ -134,4 +154,6 @@ def _conversion(old: np.dtype, new: np.dtype) -> str:
     if new.kind == "f":
         widening = "fpext" if new.itemsize > old.itemsize else "fptrunc"
         return {"f": widening, "i": "sitofp", "b": "uitofp"}[old.kind]
+    if old.kind == "f":
+        return "fptosi"
     return "zext" if old.kind == "b" else "sext" if new.itemsize > old.itemsize else "trunc"

@@ -12,6 +12,7 @@ from jax.extend.core import Literal
 from .. import graph as scalars
 from ..graph import HELD, Graph, Rule, Unsupported, Value, apply, cast, where, with_rule
 from ..scalar_rules import Entries, apply_rule, as_known, bind, boxed, is_known, tabulate
+from . import indexing
 from .instructions import TYPES
 from .loop import Carried, Loop, Port, new_port
 from .primitive import pruned
@@ -19,6 +20,7 @@ from .primitive import pruned
 MOST_ENTRIES, MOST_NODES = 10_000, 25_000
 """Past these, array code compiles sooner and runs as fast."""
 
+_LONGEST_TABLE = 50_000
 _CALLS = ("jit", "closed_call", "remat2")
 _EMPTY = {"reduce_sum": 0, "dot_general": 0, "reduce_or": 0, "reduce_prod": 1, "reduce_and": 1}
 _RENAMED = {"add_any": "add", "rem": "fmod", "abs": "fabs"}
@@ -41,16 +43,6 @@ def _logistic(x: Value) -> Value:
     return result
 
 
-def _choose(which: Value, *cases: Value) -> Value:
-    if which.dtype == bool:
-        return where(which, cases[1], cases[0])
-    return functools.reduce(
-        lambda other, i: where(apply("eq", which, i), cases[i], other),
-        range(1, len(cases)),
-        cases[0],
-    )
-
-
 _COMPOSED: dict[str, Callable[..., Value]] = {
     "max": scalars.maximum,
     "min": scalars.minimum,
@@ -64,7 +56,7 @@ _COMPOSED: dict[str, Callable[..., Value]] = {
     "stop_gradient": lambda x: with_rule(x, HELD),
     "logistic": _logistic,
     "digamma": scalars.digamma,
-    "select_n": _choose,
+    "select_n": indexing.one_of,
     "polynomial": lambda x, *terms: functools.reduce(lambda y, term: y * x + term, terms[::-1]),
     "fmuladd": lambda a, b, c: a * b + c,
 }
@@ -79,8 +71,9 @@ def _elementwise(equation: Any, *entries: Value) -> Value:
         return _power(first, params["y"])
     if name == "convert_element_type" and dtype == np.dtype(bool):
         return apply("ne", first, 0)
-    if name == "convert_element_type" and (dtype.kind, first.dtype.kind) != ("i", "f"):
-        return cast(first, dtype)
+    if name == "convert_element_type":
+        is_cut = (dtype.kind, first.dtype.kind) == ("i", "f")
+        return indexing.truncated(first, dtype) if is_cut else cast(first, dtype)
     if name == "bitcast_convert_type" and dtype.itemsize == first.dtype.itemsize:
         return cast(first, dtype, "view")
     if name == "round" and params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
@@ -94,13 +87,13 @@ def _elementwise(equation: Any, *entries: Value) -> Value:
     raise Unsupported(name)
 
 
-def _check(aval: Any) -> None:
-    if getattr(aval, "dtype", None) not in TYPES or math.prod(aval.shape) > MOST_ENTRIES:
+def _check(aval: Any, most: int = MOST_ENTRIES) -> None:
+    if getattr(aval, "dtype", None) not in TYPES or math.prod(aval.shape) > most:
         raise Unsupported(str(aval))
 
 
 def _known(value: Any, aval: Any) -> Entries:
-    _check(aval)
+    _check(aval, _LONGEST_TABLE)
     return boxed(list(np.asarray(value, aval.dtype).ravel()), aval.shape)
 
 
@@ -165,6 +158,8 @@ def _with_own_derivative(graph: Graph, equation: Any, args: list[Entries]) -> li
 def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> list[Entries]:
     name, params = equation.primitive.name, equation.params
     args, avals = [*map(read, equation.invars)], [var.aval for var in equation.outvars]
+    if params.get("name") == "searchsorted" and len(args) == 2:
+        return [indexing.searched(equation, *args)]
     if name in _CALLS:
         return _closed(graph, params.get("jaxpr") or params["call_jaxpr"], args)
     if name == "scan":
@@ -180,9 +175,15 @@ def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> lis
         return _closed(graph, params["branches"][args[0][()]], args[1:])
     if not any(aval.size for aval in avals) or (name in _EMPTY and not args[0].size):
         return [_known(np.full(aval.shape, _EMPTY.get(name, 0)), aval) for aval in avals]
-    if (results := apply_rule(equation, read, functools.partial(_elementwise, equation))) is None:
-        raise Unsupported(name)
-    return results
+    if (
+        results := apply_rule(equation, read, functools.partial(_elementwise, equation))
+    ) is not None:
+        return results
+    if name == "dynamic_slice":
+        return [indexing.window(args[0], [start[()] for start in args[1:]], avals[0].shape)]
+    if name == "gather":
+        return [indexing.gathered(equation, *args)]
+    raise Unsupported(name)
 
 
 def _evaluate(graph: Graph, jaxpr: Any, args: Sequence[Entries]) -> list[Entries]:
