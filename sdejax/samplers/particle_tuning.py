@@ -68,7 +68,7 @@ class RatioNoise(NamedTuple):
 
     rhos: tuple[float, ...]
     renewed: Float[np.ndarray, "draws rhos"]  # for one of the noisier units
-    held: float  # with the noise unchanged, over all units, for each parameter
+    held: float  # what lasts while the noise is unchanged, over all units, for each parameter
     faults: dict[int, Any]  # series that no filter got through, and the node at fault
 
     def best(self, particles: int | None = None) -> tuple[int, float]:
@@ -79,8 +79,7 @@ class RatioNoise(NamedTuple):
         # most. This rate puts the optimum of a plain chain at an s.d. of 1.3 for the log estimate.
         lingering = logsumexp(0.3 * self.renewed[:, None] * each, axis=0)
         # The noise shifts the parameters' posterior, and that part mixes only as it is renewed.
-        # It is a small part: most of what a move of the parameters changes is the resampling.
-        dragging = np.log1p(0.02 * self.held * each * rhos / (1 - rhos))
+        dragging = np.log1p(0.4 * self.held * each * rhos / (1 - rhos))
         costs = np.log(counts + _OVERHEAD)[:, None] + lingering + dragging
         row, column = np.unravel_index(costs.argmin(), costs.shape)
         return int(counts[row]), self.rhos[column]
@@ -124,10 +123,15 @@ def measure(
     level = _falling(np.array(rhos), np.quantile(typical, 0.9, axis=(0, 2)))
     profile = variances[:, :, : len(rhos)].mean((1, 2, 3))[:, None]
     dead = ~np.asarray(alive.any((0, 2)))
+    # With one state, sorting makes the estimate nearly smooth in the parameters. Otherwise most of
+    # what their move changes is the resampling, which the next move changes again.
+    problem = likelihood.problem
+    is_smooth = problem.units == 1 and len(problem.free_states) == 1 and likelihood.sort
+    lasting = 1.0 if is_smooth else 0.05
     return RatioNoise(
         rhos,
         level * profile / np.maximum(profile.mean(0), 1e-300),
-        float(np.median(variances[:, :, -1].sum(-1))) / max(size, 1),
+        lasting * float(np.median(variances[:, :, -1].sum(-1))) / max(size, 1),
         {int(i): int(dead[i].argmax()) for i in np.flatnonzero(dead.any(1))},
     )
 
