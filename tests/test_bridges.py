@@ -185,6 +185,20 @@ def test_exact_bladt_sorensen_bridges_have_the_ornstein_uhlenbeck_law(tries):
     assert 0 < fell_back.mean() < (0.5 if tries == 24 else 1)
 
 
+def test_spliced_bridges_have_the_likelihoods_law_on_a_coarse_grid():
+    """Narrower ones make a Gibbs sampler raise the rate, which narrows them further."""
+    rate, steps, zero = 20.0, 20, jnp.zeros(())
+    transform = sj.paths.Lamperti(sj.models.OrnsteinUhlenbeck(rate, 1.0), zero)
+
+    def middle(key):
+        move = bridges.BladtSorensen(exact=False).move
+        return move(key, transform, zero, 1.0, jnp.zeros(steps - 1))[0][steps // 2 - 1]
+
+    # The ends are forgotten, and the trapezoidal rule keeps the stationary law at any step.
+    middles = jax.jit(jax.vmap(middle))(jr.split(jr.key(0), 4000))
+    assert_normal_moments(middles, 0.0, 1 / (2 * rate))
+
+
 class PlainCIR(sj.SDE):
     def drift(self, t, x):
         return 0.8 * (2.0 - x)

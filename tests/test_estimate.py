@@ -94,8 +94,8 @@ def test_gibbs_has_the_posterior_of_the_exact_likelihood(bridge):
         table,
         unit="unit",
         method=sj.methods.Gibbs(bridge),
-        substeps=60 if bridge == "bs" else 20,
-        draws=400 if bridge == "bs" else 1000,
+        substeps=20,
+        draws=1000,
         progress=False,
     )
     for name, values in (("rate.rate", gamma), ("sigma", sigma)):
@@ -103,6 +103,27 @@ def test_gibbs_has_the_posterior_of_the_exact_likelihood(bridge):
             np.log(fit.posterior[name]), *oracles.grid_moments(density, np.log(values))
         )
     assert (fit.sample_stats["fell_back"].mean() > 0) == (bridge == "bs")
+
+
+@pytest.mark.slow
+def test_gibbs_on_the_approximate_splice_holds_a_rate_that_the_data_hardly_bound():
+    """The rows are nearly independent, so the splice has no bias and the prior ends the tail."""
+    times, values = np.arange(21.0), np.random.default_rng(0).normal(0, 0.25, 21)
+    sde = sj.models.OrnsteinUhlenbeck(dist.LogNormal(np.log(12), 0.3), dist.LogNormal(0, 1))
+    rate, sigma = np.meshgrid(np.geomspace(2, 70, 80), np.geomspace(0.2, 8, 80))
+    sd = sigma * np.sqrt(-np.expm1(-2 * rate) / (2 * rate))
+    means = values[:-1, None, None] * np.exp(-rate)
+    density = stats.norm.logpdf(values[1:, None, None], means, sd).sum(0)
+    density += stats.norm.logpdf(np.log(rate / 12), 0, 0.3) + stats.norm.logpdf(np.log(sigma))
+    fit = sj.fit(
+        sj.Model(sde, {"y": sj.obs.Exact("x")}),
+        pd.DataFrame({"time": times, "y": values}),
+        method=sj.methods.Gibbs("bs-approximate"),
+        substeps=36,
+        progress=False,
+    )
+    for name, grid in (("rate", rate), ("sigma", sigma)):
+        assert_posterior(np.log(fit.posterior[name]), *oracles.grid_moments(density, np.log(grid)))
 
 
 @pytest.mark.slow

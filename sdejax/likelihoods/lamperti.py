@@ -22,7 +22,12 @@ from .problem import Point
 
 
 def each_interval(
-    nodes: Nodes, function: Callable[..., Any], point: Point, states: Array, *arrays: Any
+    nodes: Nodes,
+    function: Callable[..., Any],
+    point: Point,
+    states: Array,
+    *arrays: Any,
+    index: Array | None = None,
 ) -> Any:
     """`function(transform, end, duration, steps, *rows)`, with empty intervals made harmless."""
 
@@ -36,7 +41,7 @@ def each_interval(
             *rows,
         )
 
-    return nodes.each(one, point, states, *arrays)
+    return nodes.each(one, point, states, *arrays, index=index)
 
 
 def lamperti_transitions(

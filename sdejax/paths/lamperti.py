@@ -136,6 +136,29 @@ def drift_curve(
     return jnp.where(jnp.isfinite(end), path[:-1] - grid_shares(size, steps) * end, 0.0)
 
 
+def implicit_path(
+    transform: Lamperti, start: Scalar, dt: ScalarLike, noise: Float[Array, " m"]
+) -> tuple[Float[Array, " m+1"], Float[Array, " m+1"]]:
+    """A path of the scheme whose density `path_term` gives, and μ along it. NaN once undefined.
+
+    Each step is two of Newton's. The second is so short that the drift is linear over it.
+    """
+
+    def local(y: Scalar) -> tuple[Scalar, Scalar, Scalar]:
+        return y, *drift_and_slope(transform, transform.inverse(y))
+
+    def advance(carry: tuple[Scalar, ...], kick: Scalar) -> tuple[tuple, tuple]:
+        before, drift_before, slope = carry
+        y, drift, slope = local(before + (drift_before * dt + kick) / _stretch(slope, dt))
+        change = (before + (drift_before + drift) * dt / 2 + kick - y) / _stretch(slope, dt)
+        carry = (y + change, drift + slope * change, slope)
+        return carry, carry[:2]
+
+    first = unrolled(local)(start)
+    path, drifts = scan(advance, first, noise * jnp.sqrt(dt))[1]
+    return jnp.append(start, path), jnp.append(first[1], drifts)
+
+
 def path_term(
     transform: Lamperti,
     span: Scalar,

@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 from .._numerics.leaves import Leaf
 from .._numerics.runtime import as_working, call, map_arrays, select, vmap
 from .._numerics.split_mix import bulk_normal
-from ..bridges.crossing import BladtSorensen, Stationary, stationary_law
+from ..bridges.crossing import BladtSorensen, Gap, move_bridges, stationary_law
 from ..kernels import acpmmh
 from ..kernels._common import MetropolisInfo, metropolis
 from ..kernels.acpmmh import AugmentedState
@@ -139,41 +139,25 @@ class GibbsSampler(NodeSampler):
     ) -> tuple[AugmentedState, MetropolisInfo, Array]:
         (point, states, residuals), count = state[:3], len(state.states)
 
-        def law(transform: Lamperti, end: Scalar, duration: Scalar, _: Array) -> Stationary:
-            return stationary_law(transform, duration)
+        def each(function: Callable[..., Any], *rows: Any, index: Array | None = None) -> Any:
+            def one(
+                transform: Lamperti, end: Scalar, duration: Scalar, steps: Array, *row: Any
+            ) -> Any:
+                return function(Gap(transform, transform.forward(end), duration, steps), *row)
 
-        def move(
-            transform: Lamperti,
-            end: Scalar,
-            duration: Scalar,
-            steps: Array,
-            key: Array,
-            residual: Array,
-            law: Any,
-        ) -> tuple:
-            return bridge.move(
-                key, transform, transform.forward(end), duration, residual, law, steps
-            )
+            return each_interval(self.nodes, one, point, states, *rows, index=index)
 
         laws = None
         if bridge.exact:  # one for each unit, found around its first interval
             firsts = jnp.minimum(
                 jnp.searchsorted(self.nodes.unit, jnp.arange(self.problem.units)) + 1, count - 1
             )
-            laws = self.nodes.each(
-                lambda unit, _, row, before, after: law(
-                    Lamperti(unit.sde, before[0], row.time),
-                    after[0],
-                    jnp.maximum(row.duration, 1e-30),
-                    row.steps,
-                ),
-                point,
-                states,
-                index=firsts,
-            )
-            laws = Stationary(laws.quantiles[self.nodes.unit])
-        residuals, (rate, fell_back) = each_interval(
-            self.nodes, move, point, states, jr.split(key, count), residuals, laws
+            laws = each(lambda gap: stationary_law(gap.transform, gap.duration), index=firsts)
+        wanted = self.nodes.timeline.steps > 0
+        if self.bent is not None:
+            wanted &= ~self.bent
+        residuals, (rate, fell_back) = move_bridges(
+            bridge, key, each, residuals, wanted, laws, self.nodes.unit
         )
         info = MetropolisInfo(rate, rate > 0, jnp.zeros(count, bool))
         return (
@@ -245,8 +229,8 @@ class Gibbs(Method):
 
     Args:
         bridge: How paths are renewed. "brownian" proposes Brownian bridges on the Lamperti scale,
-            and is the fastest; "bs" is the exact Bladt-Sørensen bridge, which needs a finer grid;
-            "bs-approximate" is the paper's own choice, and is biased.
+            and is the fastest; "bs" is the exact Bladt-Sørensen bridge; "bs-approximate" is the
+            paper's own choice, and is biased.
     """
 
     bridge: str | BladtSorensen = "brownian"
