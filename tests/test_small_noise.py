@@ -62,7 +62,7 @@ MODEL = sj.Model(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("bridge", ["brownian", "bs-approximate"])
+@pytest.mark.parametrize("bridge", ["brownian", "bs"])
 def test_gibbs_has_the_exact_posterior(bridge):
     paths, table = decays()
     rate, sigma = np.meshgrid(np.geomspace(0.96, 1.04, 60), np.geomspace(0.006, 0.06, 60))
