@@ -1,4 +1,4 @@
-"""Figures 1, 4 and 6 of the bridges paper, the cost of an iteration, and the splice's bias."""
+"""The figures of the bridges paper, the cost of an iteration, and the splice's bias."""
 
 import jax
 import jax.numpy as jnp
@@ -59,17 +59,43 @@ def figures():
         f"The {sum(map(len, tables.values()))} cases of 50 steps took {seconds:.0f} s and "
         f"{peak:.2f} GB"
     )
-    show(
-        "Figure 4, median end point",
-        tables[4]
-        .query("quantile == '50%'")
-        .pivot(index="construct", columns="duration", values="acceptance"),
-    )
+    for figure, table in tables.items():
+        by = [FIGURES[figure][1], "quantile"]
+        show(f"Figure {figure}", table.pivot(index=by, columns="construct", values="acceptance"))
+    seconds = pd.concat({k: own.groupby("construct")["seconds"].min() for k, own in tables.items()})
+    costs = seconds.unstack()
+    show("Table 1: costs beside RB's", costs.div(costs["rb"], axis=0).rename_axis("figure"))
+    lowest = tables[4].query("quantile == '5%'").eval("rate = ess / seconds")
+    rates = lowest.pivot(index="duration", columns="construct", values="rate")
+    show("Section 4.2: ESS/s beside GP's, at the 5% end point", rates.div(rates["gp"], axis=0))
     first = pd.concat([_sweep(1, [5, 20]), tables[1]])
     save(sj.plots.acceptance(first, "substeps", panels=["duration", "quantile"]), "figure-1.png")
     save(sj.plots.acceptance(tables[4], "duration", panels="quantile"), "figure-4.png")
     save(sj.plots.acceptance(tables[6], "noise", panels="quantile"), "figure-6.png")
     pd.concat({**tables, 1: first}, names=["figure", "row"]).to_csv(OUTPUT / "bridges.csv")
+
+
+def bands():
+    """Figures 2, 3, 5 and 7: the proposals beside the conditioned process."""
+    for name, sweep, value, quantile in (
+        ("2", 1, 1, "50%"),
+        ("3", 1, 2, "95%"),
+        ("5-short", 4, 1, "95%"),
+        ("5-long", 4, 4, "95%"),
+        ("7-precise", 6, 5, "50%"),
+        ("7-noisy", 6, 50, "50%"),
+    ):
+        model, varied, ends, _ = FIGURES[sweep]
+        (sde, start), is_noisy = cases.BRIDGED[model], varied == "noise"
+        figure = sj.plots.bridges(
+            sde,
+            start=start,
+            end=ends[value][QUANTILES.index(quantile)],
+            duration=1.28 if is_noisy else value,
+            constructs=["em" if is_noisy else "mdb", "rb", "rb-", "gp-mdb"],
+            observe=[sj.obs.Normal("N", float(value))] if is_noisy else None,
+        )
+        save(figure, f"figure-{name}.png")
 
 
 def _iteration_cost():
@@ -117,15 +143,10 @@ def aphid_comparison():
     median = sj.simulate(sj.Model(sde, {"y": law}, start, t0=0), [1.0], draws=20_000, substeps=20)[
         "y"
     ].median()
-    table = sj.compare_bridges(
-        sde,
-        start=list(start.values()),
-        end=median,
-        duration=1,
-        constructs=["rb", "mdb"],
-        substeps=20,
-        observe=[law],
-    )
+    case = {"start": list(start.values()), "end": median, "duration": 1, "substeps": 20}
+    case |= {"constructs": ["rb", "mdb"], "observe": [law]}
+    table = sj.compare_bridges(sde, **case)
+    save(sj.plots.bridges(sde, **case), "aphids-figure-4.png")
     show(f"The mixed-effects paper's comparison, at the median {median:.1f}", table)
 
 
@@ -160,4 +181,4 @@ def splice_bias():
 
 
 if __name__ == "__main__":
-    main(figures, iteration_cost, aphid_comparison, splice_bias)
+    main(figures, bands, iteration_cost, aphid_comparison, splice_bias)

@@ -19,7 +19,7 @@ FITS = {
     "LNAM": ("lnam", "lognormal"),
     "LNAA": ("lnaa", "normal"),
 }
-NAMES = ["capacity", "rate", "inoculum", "y.sd", "sigma"]
+NAMES = ["capacity", "rate", "inoculum", "density.sd", "sigma"]
 
 
 def figure_1():
@@ -47,11 +47,11 @@ def figure_1():
     )
 
 
-def _fit_all(table, column, name):
+def _fit_all(table, name):
     method, error = FITS[name]
-    table = table if error == "normal" else table[table[column] > 0]
+    table = table if error == "normal" else table[table["density"] > 0]
     return sj.fit_each(
-        logistic_growth(column, error),
+        logistic_growth("density", error),
         table,
         by="culture",
         method=method,
@@ -66,18 +66,19 @@ def table_1():
         (0.11, 4, 5e-5, 0.001, 0.05),
         (0.3, 6, 2e-5, 0.01, 0.02),
     ]
-    for error, names in (("normal", ("SLGM+N", "LNAA")), ("lognormal", ("SLGM+L", "LNAM", "RRTR"))):
-        model, times = logistic_growth("y", error), np.linspace(0, 6, 27)
+    for number, error, exact in ((2, "lognormal", "SLGM+L"), (3, "normal", "SLGM+N")):
+        model, times = logistic_growth("density", error), np.linspace(0, 6, 27)
         tables = [
             sj.simulate(
                 model, times, parameters=dict(zip(NAMES, truth, strict=True)), substeps=1000, seed=i
             ).assign(culture=i)
             for i, truth in enumerate(truths)
         ]
-        rows = {}
-        for name in names:
-            summary = _fit_all(pd.concat(tables), "y", name).summary()
-            for row in summary.itertuples():
+        rows, table = {}, pd.concat(tables)
+        fits = {name: _fit_all(table, name) for name in (exact, "RRTR", "LNAM", "LNAA")}
+        _draw_forward(number, fits, table)
+        for name, own in fits.items():
+            for row in own.summary().itertuples():
                 rows.setdefault((row.culture, name + " (flagged)" * bool(row.flag)), {})[
                     row.parameter
                 ] = f"{row.mean:.4g} ({row.sd:.2g})"
@@ -89,10 +90,7 @@ def table_1():
 
 def _forward(name, posterior, times, rng):
     """Trajectories with measurement error, under the model that was fitted."""
-    capacity, rate, start, sd, sigma = (
-        posterior[key].to_numpy().ravel()[::2]
-        for key in ("capacity", "rate", "inoculum", "density.sd", "sigma")
-    )
+    capacity, rate, start, sd, sigma = (posterior[key].to_numpy().ravel()[::2] for key in NAMES)
     method, error = FITS[name]
     anchor = x = start if method in ("hmc", "lnaa") else np.log(start)
     rows = []
@@ -119,6 +117,22 @@ def _forward(name, posterior, times, rng):
     return np.transpose(rows)
 
 
+def _draw_forward(number, fits, table):
+    cultures, rng = list(table.groupby("culture")), np.random.default_rng(0)
+    shape = (len(cultures), len(fits))
+    figure, axes = plt.subplots(
+        *shape, figsize=(3 * shape[1], 2.5 * shape[0]), layout="constrained", squeeze=False
+    )
+    for panels, (culture, own) in zip(axes, cultures, strict=True):
+        times = own["time"].to_numpy()
+        for panel, (name, fit) in zip(panels, fits.items(), strict=True):
+            paths = _forward(name, fit.posterior.sel(culture=culture), times, rng)
+            panel.plot(times, paths[::10].T, color="C0", alpha=0.1)
+            panel.plot(times, own["density"], "k.")
+            panel.set(title=name, ylim=(0, 2 * own["density"].max()))
+    save(figure, f"logistic-figure-{number}.png")
+
+
 def _transition(method, capacity, rate, sigma, anchor, duration):
     def one(capacity, rate, sigma, anchor):
         sde = sj.models.Logistic(capacity, rate, sigma)
@@ -135,8 +149,12 @@ def table_2():
     if (path := cases.outside("yeast_qfa_10.csv")) is None:
         return print("SDEJAX_DATA has no yeast_qfa_10.csv")
     table, rows, rng = pd.read_csv(path), [], np.random.default_rng(0)
-    for name in FITS:
-        fits, totals = _fit_all(table, "density", name), []
+    fitted, first = {name: _fit_all(table, name) for name in FITS}, table["culture"].iloc[0]
+    _draw_forward(4, fitted, table[table["culture"] == first])
+    summaries = {name: fits.summary() for name, fits in fitted.items()}
+    show("Table 1, for one real culture", pd.concat(summaries).query("culture == @first"))
+    for name, fits in fitted.items():
+        totals = []
         for culture, own in table.groupby("culture"):
             paths = _forward(name, fits.posterior.sel(culture=culture), own["time"].to_numpy(), rng)
             totals.append(((paths - own["density"].to_numpy()) ** 2).mean(1).sum())

@@ -2,33 +2,33 @@
 
 import itertools
 
+import formulaic
+import numpy as np
 import pandas as pd
 
 import sdejax as sj
 
 from . import cases
-from .measure import isolated, least_ess, main, show, speed
+from .measure import isolated, least_ess, main, save, show, speed
+
+APHID_NAMES = ["birth.intercept", "death.intercept", "count.sd", "death.coef[block[2]]"]
 
 
 def _moments(fit, names):
     return {name: "{mean:.4g} ({sd:.2g})".format(**fit.summary().loc[name]) for name in names}
 
 
+def _aphid_fit(method, **options):
+    model, path = cases.aphid_model(), cases.outside("aphids.csv")
+    return sj.fit(model, path, unit="plot", method=method, substeps=20, progress=False, **options)
+
+
 def fit_aphids(method):
     options = {"hmc": {"ess": 1000}, "lna": {"draws": 150}}.get(method, {"draws": 200})
-    fit = sj.fit(
-        cases.aphid_model(),
-        cases.outside("aphids.csv"),
-        unit="plot",
-        method=method,
-        substeps=20,
-        progress=False,
-        **{"draws": 400} | options,
-    )
+    fit = _aphid_fit(method, **{"draws": 400} | options)
     while method == "hmc" and (ess := least_ess(fit)) < 1000:  # of the states too
         fit = sj.extend(fit, int(fit.posterior.sizes["draw"] * (1050 / ess - 1)), progress=False)
-    names = ["birth.intercept", "death.intercept", "count.sd", "death.coef[block[2]]"]
-    return {"method": method, **_moments(fit, names), "ESS": least_ess(fit), **fit.timings}
+    return {"method": method, **_moments(fit, APHID_NAMES), "ESS": least_ess(fit), **fit.timings}
 
 
 def aphids(methods=("hmc",)):
@@ -45,6 +45,49 @@ def aphids_by_lna():
 
 def aphids_by_innovation():
     aphids(["innovation"])
+
+
+def _predictions(fit, table):
+    """How the counts lie in their predictive laws, and the limits of a repeated experiment."""
+    rows = ["plot", "time"]
+    within = fit.predict(draws=1000).merge(table, on=rows, suffixes=("", " seen"))
+    levels = (within["count"] < within["count seen"]).groupby([within[key] for key in rows]).mean()
+    again = fit.predict(given="effects", draws=1000).groupby(rows)["N.latent"]
+    shares = {f"in {mass:.0%}": ((levels - 0.5).abs() < mass / 2).mean() for mass in (0.5, 0.95)}
+    return shares, again.quantile([0.025, 0.5, 0.975]).unstack()
+
+
+def _birth_rates(fit, table):
+    design = formulaic.model_matrix(cases.APHID_FORMULA, table.drop_duplicates("plot"))
+    intercept, coef = (
+        np.concatenate(fit.posterior[f"birth.{x}"].data) for x in ("intercept", "coef")
+    )
+    return np.column_stack([intercept, coef]) @ design.to_numpy().T
+
+
+def aphid_figures():
+    """Figures 5 to 8, which set the approximation beside the SDE."""
+    if (path := cases.outside("aphids.csv")) is None:
+        return print("SDEJAX_DATA has no aphids.csv")
+    fits = {"hmc": _aphid_fit("hmc", draws=400), "lna": _aphid_fit("lna", draws=400)}
+    rows, limits, plots = [], {}, [1, 6, 11, 16, 21, 26]
+    for method, fit in fits.items():
+        shares, limits[method] = _predictions(fit, pd.read_csv(path))
+        rows.append(
+            {"method": method, **_moments(fit, APHID_NAMES), "ESS": least_ess(fit)} | shares
+        )
+        for number, given in ((6, "data"), (7, "effects")):
+            figure = sj.plots.predictive(fit, units=plots, given=given, level=0.95)
+            save(figure, f"aphids-figure-{number}-{method}.png")
+    save(sj.plots.posteriors(fits, APHID_NAMES), "aphids-figure-5.png")
+    show("Figures 5 and 6", rows)
+    ratios = limits["lna"] / limits["hmc"]
+    show(
+        "Figure 7: lna's quantiles over hmc's, in the median plot", ratios.groupby("time").median()
+    )
+    exact, approximate = (_birth_rates(fit, pd.read_csv(path)) for fit in fits.values())
+    shifts = pd.Series((approximate.mean(0) - exact.mean(0)) / exact.std(0))
+    show("Figure 8: each plot's birth rate by lna less that by hmc, in s.d.", [shifts.describe()])
 
 
 def _orange(method):
@@ -98,6 +141,7 @@ if __name__ == "__main__":
         aphids,
         aphids_by_lna,
         aphids_by_innovation,
+        aphid_figures,
         orange_trees,
         orange_trees_otherwise,
         simulated_aphids,

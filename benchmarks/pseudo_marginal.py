@@ -13,7 +13,7 @@ from sdejax.results.diagnostics import ess_bulk
 from sdejax.sampling.chains import joined
 
 from . import cases
-from .measure import main, show
+from .measure import main, save, show
 
 SAMPLERS = ("pmmh", "cpmmh", "acpmmh")
 
@@ -96,5 +96,26 @@ def variants():
     show("Lotka-Volterra with error s.d. 10", table.assign(tuning=[m.tuning for m in methods]))
 
 
+def approximation():
+    """Figures 2, 4 and 6: aCPMMH's posterior, and the linear noise approximation's."""
+    for name, case in (
+        ("birth-death-1", cases.birth_death(1.0)),
+        ("birth-death-5", cases.birth_death(5.0)),
+        ("lotka-volterra-10", cases.lotka_volterra(10.0)),
+        ("gene-network", cases.gene_network(50)),
+    ):
+        fits = {m: sj.fit(*case, method=m, substeps=5, progress=False) for m in ("acpmmh", "lna")}
+        save(sj.plots.posteriors(fits), f"acpmmh-{name}.png")
+        tables = {m: fit.summary()[["mean", "sd", "ess_bulk", "r_hat"]] for m, fit in fits.items()}
+        show(name, pd.concat(tables, axis=1))
+
+
 if __name__ == "__main__":
-    main(birth_death, birth_death_without_the_tail, lotka_volterra, gene_network, variants)
+    main(
+        birth_death,
+        birth_death_without_the_tail,
+        lotka_volterra,
+        gene_network,
+        variants,
+        approximation,
+    )
