@@ -65,6 +65,18 @@ def test_the_exponential_and_the_logarithm_over_their_whole_range(kind):
             np.testing.assert_allclose(own, expected, rtol=4 * np.finfo(kind).eps)
 
 
+def test_remainders_at_and_beside_whole_multiples():
+    rng = np.random.default_rng(0)
+    y = np.append(rng.normal(size=300), [np.inf, 0, 1, 1, np.nan])
+    x = np.append(rng.integers(-(10**6), 10**6, 300) * y[:300], [3, 1, np.inf, np.nan, 1])
+    x[:200] = np.nextafter(x[:200], rng.choice([-np.inf, np.inf], 200))
+    found = in_kernels(jax.vmap(unrolled(lax.rem)), x, y)
+    with np.errstate(invalid="ignore"):
+        expected = np.fmod(x, y)
+    np.testing.assert_allclose(*np.cos(2 * np.pi * np.array([found, expected]) / y), atol=1e-12)
+    assert not (found * x < 0).any() and not (np.abs(found) > np.abs(y)).any()
+
+
 def test_indexing_and_linear_algebra():
     def function(x):
         matrix = jnp.outer(x, x) + jnp.diag(jnp.cumsum(x**2))

@@ -56,7 +56,12 @@ class Batch:
         stride = self.most_steps * self.has_equal_steps
         reached = np.any([self.at_bounds(data).any(0) for data in self.datasets], axis=0)
         at_bounds = tuple(np.flatnonzero(reached).tolist())
-        options = (self.padding, self.scheme, stride, at_bounds)
+        scheme = self.scheme
+        if self.most_steps < 3:  # so few steps are nearer to normal in the state itself
+            scheme = dataclasses.replace(
+                scheme, region=dataclasses.replace(scheme.region, relative=())
+            )
+        options = (self.padding, scheme, stride, at_bounds)
         return self.stack(lambda p, d: guided_likelihood(p, d, self.guess(p, d), *options))
 
     def at_bounds(self, dataset: Dataset) -> np.ndarray:

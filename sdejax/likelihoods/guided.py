@@ -11,6 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, ScalarLike
 
+from .._numerics.random import normal
 from .._numerics.runtime import as_working
 from ..bridges.loop import log_mean_exp
 from ..data.dataset import Dataset
@@ -18,9 +19,7 @@ from ..data.grid import Grid, fine_grid
 from ..data.segments import Blocks, Intervals, segments
 from ..model.observations import Binomial
 from ..model.unit import Unit
-from ..paths.guided import (
-    Steps,
-)
+from ..paths.guided import Guide, Steps
 from ..paths.schemes import EULER, Scheme
 from .lane import Lane, with_exact_columns
 from .problem import Point, Problem, finite_or_zero_density
@@ -44,6 +43,7 @@ class GuidedLikelihood(eqx.Module):
     guesses: Reference  # the data, interpolated; NaN for a state with none
     scheme: Scheme = eqx.field(static=True)
     at_bounds: tuple[int, ...] = eqx.field(static=True)  # states ever seen exactly on a bound
+    searches_by_path: bool = eqx.field(static=True, default=False)
 
     has_reference: ClassVar[bool] = True
 
@@ -148,17 +148,24 @@ class GuidedLikelihood(eqx.Module):
         """Each unit's log likelihood under the linearised model and, if `move`, a better reference.
 
         It is finite wherever the model is defined along the reference, however wild the parameters,
-        which makes it the thing to maximise first.
+        which makes it the thing to maximise first. With `searches_by_path` it is the log weight of
+        one guided path. That averages to a lower bound, so a stale reference cannot flatter it.
         """
 
-        def one(lane: Lane) -> tuple[Array, Array]:
-            guide = lane.guide(feedback)
+        def linearised(lane: Lane, guide: Guide) -> Array:
             ahead = guide.initial.log_value(lane.start - lane.steps.before[0])
             value = guide.log_constant + ahead + lane.log_data(lane.steps.after)
             # Under unstable dynamics the terms are huge, and a search would climb their rounding.
             rounding = jnp.finfo(value.dtype).eps * (jnp.abs(guide.log_constant) + jnp.abs(ahead))
             sound = (rounding < 1 + 0.1 * jnp.abs(value)) & (value < 100 * lane.observed.seen.size)
-            value = jnp.where(sound, value + lane.log_trust(), -jnp.inf)
+            return jnp.where(sound, value, -jnp.inf)
+
+        def one(lane: Lane, innovations: Array) -> tuple[Array, Array]:
+            guide = lane.guide(feedback)
+            if self.searches_by_path:
+                value = lane.follow(guide, innovations)[0] + lane.log_trust()
+            else:
+                value = linearised(lane, guide) + lane.log_trust()
             lane, guide = _without_gradient((lane, guide))
 
             def moved() -> Array:
@@ -167,7 +174,9 @@ class GuidedLikelihood(eqx.Module):
             unmoved = jnp.concatenate([lane.steps.before[:1], lane.steps.after])
             return value, jax.lax.cond(move, moved, lambda: unmoved)
 
-        results = self.per_lane(one, point, reference)
+        count = self.innovation_count
+        draw = normal(jr.key(0), (count,)) if self.searches_by_path else jnp.zeros(count)
+        results = self.per_lane(one, point, reference, self.split(draw))
         opening = self.problem.opening_terms(point)[0]
         return self.problem.total(
             opening, self.segments.blocks, [value for value, _ in results]

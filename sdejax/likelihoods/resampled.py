@@ -21,6 +21,7 @@ from .._numerics.runtime import as_working, map_arrays
 from .._numerics.unroll import unrolled
 from ..data.grid import fine_grid
 from ..paths.guided import Constraints, Evidence, guided_step
+from ..paths.relative import deviation
 from .guided import GuidedLikelihood, Reference
 from .lane import Lane
 from .problem import Point, Problem, finite_or_zero_density
@@ -77,7 +78,7 @@ def _filtered(lane: Lane, key: PRNGKeyArray, count: int, noises: int, trust: Sca
             return (x, log_weights), jnp.zeros(())
         rest: Evidence = _at(later, row)
         centre = lane.steps.after[last]
-        outlook = each(lambda y: rest.log_value(y - centre), x)
+        outlook = each(lambda y: rest.log_value(deviation(scheme.region, y, centre)), x)
         merits = finite_or_zero_density(log_weights + outlook)
         shares = jnp.exp(merits - merits.max())
         level = merits.max() + jnp.log(shares.mean())

@@ -1,5 +1,6 @@
 """What kind of equation a user wrote: whether it is linear, its bounds, and how its noise grows."""
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -159,19 +160,25 @@ def _edge(probe: Probe, shift: float, base: np.ndarray, state: int, sign: int) -
     return edge if is_closed else edge - sign * abs(edge) * (1e-11 if is_double() else 1e-5)
 
 
-def _is_proportional(probe: Probe, base: np.ndarray, state: int, is_steady: bool) -> bool:
-    """Whether a state's noise vanishes in proportion to it, and nothing can push it below zero."""
+def _near_zero(probe: Probe, shift: float, base: np.ndarray, state: int) -> tuple[np.ndarray, ...]:
+    """The state's variance over its square, and its growth rate, ever nearer to zero."""
     small = np.array([1e-6, 1e-9]) * abs(base[state])
-    points = np.concatenate([_varied(sign * base, state, small) for sign in (1, -1)])
-    for shift in _SHIFTS:
-        drift, variance, defined = probe(shift, points)
-        ratios, growth = variance[:2, state] / small**2, drift[:, state] / np.tile(small, 2)
-        if shift == _SHIFTS[0] and not (ratios[0] > 0 and abs(ratios[1] / ratios[0] - 1) < 1e-3):
+    drift, variance, defined = probe(shift, _varied(base, state, small))
+    return variance[:, state] / small**2, drift[:, state] / small, defined.all()
+
+
+def _is_proportional(probe: Probe, base: np.ndarray, state: int) -> bool:
+    """Whether a state's noise vanishes in proportion to it, and its drift keeps it positive."""
+    ratios, (near, nearer), _ = _near_zero(probe, _SHIFTS[0], base, state)
+    return ratios[0] > 0 and abs(ratios[1] / ratios[0] - 1) < 1e-3 and nearer >= -10 * abs(near)
+
+
+def _stays_positive(probe: Probe, base: np.ndarray, state: int, is_steady: bool) -> bool:
+    """A drift that does not vanish at zero must be known to keep pointing inward."""
+    for shift, sign in itertools.product(_SHIFTS, (1, -1)):
+        _, (near, nearer), is_defined = _near_zero(probe, shift, sign * base, state)
+        if is_defined and abs(nearer) > 10 * abs(near) and not (nearer > 0 and is_steady):
             return False
-        for near, nearer in growth.reshape(2, 2)[defined.reshape(2, 2).all(1)]:
-            # A drift that does not vanish at zero must be known to keep pointing inward.
-            if abs(nearer) > 10 * abs(near) and not (nearer > 0 and is_steady):
-                return False
     return True
 
 
@@ -179,7 +186,7 @@ def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> 
     """The bounds, under the natural boundary law; and with no given grid, the states to log."""
     outline, with_logarithms = problem.outline, datasets[0].layout.is_automatic
     size, is_natural = len(outline.states), outline.boundary == "natural"
-    if traits.is_linear or not (is_natural or with_logarithms):
+    if traits.is_linear or not (is_natural or with_logarithms or not traits.has_additive_noise):
         return Region()
 
     def evaluate(shift: float, states: np.ndarray) -> tuple[Coefficients, np.ndarray, Any]:
@@ -195,7 +202,7 @@ def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> 
     guesses = np.array([starts[0], *(np.full(size, x) for x in (0.5, 2, 0.05, 20, 1e3, -0.5, -20))])
     guesses = np.where(guesses == 0, 0.3, guesses) * uneven
     usable = probe(_SHIFTS[0], guesses).defined & probe(_SHIFTS[1], 0.9 * guesses).defined
-    base, bounds, logged = guesses[usable.argmax()], {}, []
+    base, bounds, logged, scaled = guesses[usable.argmax()], {}, [], []
     for state in range(size if usable.any() else 0):
         edges = [_edge(probe, _SHIFTS[0], base, state, sign) for sign in (-1, 1)]
         for side, sign in enumerate((-1, 1)):  # one that moves is left to kill paths
@@ -214,13 +221,21 @@ def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> 
         rows = np.reshape(problem.structure.exact_rows, (-1, size + 1))[:, :-1]
         mixed = rows[[outline.measured[column] is None for column in outline.exact]].any(0)
         is_steady = traits.is_homogeneous and not traits.reads_inputs
-        logged = [
+        is_positive = (least > 0) & ~(known <= 0).any(0) & ~mixed
+        scaled = [
             state
-            for state in np.flatnonzero((least > 0) & ~(known <= 0).any(0) & ~mixed).tolist()
-            if state not in (*outline.jumps, *moving)
+            for state in np.flatnonzero((least >= 0) & ~(known < 0).any(0)).tolist()
+            if state not in moving
             and bounds[state][0] <= 1e-30
             and bounds[state][1] == np.inf
-            and _is_proportional(probe, base, state, is_steady)
+            and _is_proportional(probe, base, state)
+        ]
+        logged = [
+            state
+            for state in scaled
+            if is_positive[state]
+            and state not in outline.jumps
+            and _stays_positive(probe, base, state, is_steady)
         ]
     kept = tuple(
         (state, float(low), float(high))
@@ -231,7 +246,12 @@ def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> 
     )
     conserved = problem.structure.conserved or ()
     return Region(
-        kept, tuple(logged) * with_logarithms, moving * is_natural, tuple(logged), conserved
+        kept,
+        tuple(logged) * with_logarithms,
+        moving * is_natural,
+        tuple(logged),
+        conserved,
+        tuple(state for state in scaled if not (with_logarithms and state in logged)),
     )
 
 

@@ -20,6 +20,7 @@ from .._numerics.leaves import Leaf
 from .._numerics.unroll import scan, unrolled
 from ..model.forcing import Forcing
 from ..model.sde import SDE
+from . import relative
 from .schemes import EULER, Scheme
 
 
@@ -94,6 +95,11 @@ def _linearised(
     """The next deviation is `slope @ deviation + offset + root @ noise`."""
     mean, root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)
     slope = scheme.slope(sde, step.forcing, step.time, step.before, step.after, step.dt)
+    if scheme.region.relative:
+        terms = relative.noise_terms(
+            scheme, sde, step.forcing, step.time, step.dt, step.before, step.after - mean
+        )
+        slope, mean = slope + terms[0], mean + terms[1]
     if not isinstance(feedback, float):
         slope = jnp.asarray(feedback * slope + (1 - feedback) * jnp.eye(len(slope)))
     return (
@@ -257,7 +263,11 @@ def guided_step(
         )
         push = jnp.where(variance > 0, share * way / jnp.where(variance > 0, variance, 1.0), 0.0)
         ahead = ahead._replace(shift=ahead.shift + push * np.eye(len(x))[state])
-    factor, pull = _tilt(ahead, root, mean - step.after)
+    lever = root
+    if scheme.region.relative:
+        level = relative.levelled(scheme.region, x, step.before)
+        lever = scheme.step(sde, step.forcing, step.time, level, step.dt)[1]
+    factor, pull = _tilt(ahead, lever, relative.deviation(scheme.region, mean, step.after))
     log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()
     if constraints is not None:
         innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
@@ -334,7 +344,7 @@ def policy_path(
         step, gain, free = inputs
         mean, root = scheme.step(sde, step.forcing, step.time, x, step.dt)
         # Sums fuse, where a batch of small products would each be a call.
-        noise = free - (gain * (mean - step.after)).sum(1)
+        noise = free - (gain * relative.deviation(scheme.region, mean, step.after)).sum(1)
         moved = mean + (root * noise).sum(1)
         return moved, (moved, noise, _is_inside(scheme, sde, step, x))
 

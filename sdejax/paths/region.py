@@ -45,6 +45,7 @@ class Region:
     moving: tuple[int, ...] = ()  # states whose declared bounds are parameters
     proportional: tuple[int, ...] = ()  # states whose noise keeps them from ever reaching zero
     conserved: tuple[tuple[float, ...], ...] = ()
+    relative: tuple[int, ...] = ()  # states that only the guide takes in their logarithms
 
     def limits(self, dimension: int) -> tuple[np.ndarray, np.ndarray]:
         """The bounds that are the same whatever the parameters."""

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._numerics import linalg
 from .._numerics.runtime import as_working, call, vmap
-from .._numerics.unroll import fenced
+from .._numerics.unroll import fenced, scan
 from ..likelihoods.batch import Batch
 from ..likelihoods.guided import GuidedLikelihood, Reference
 from ..likelihoods.lane import Lane
@@ -24,6 +24,7 @@ from ..search.mode import Mode, find_mode
 from . import hamiltonian
 
 _MOST_NUMBERS = 5e7  # in the expansion of a guide
+_FEW_SLOPES = 500  # in a step: so few are quicker in a kernel than as a product of matrices
 
 
 class GuidedSampler(hamiltonian.Hamiltonian):
@@ -68,7 +69,7 @@ class ExpandedSampler(GuidedSampler):
     centre: Float[Array, " p"]
     whiten: Float[Array, "p p"]
     policies: list[Policy]  # by block, at the centre
-    slopes: list[Policy]  # with a leading axis of white parameters
+    slopes: list[Policy]  # with a last axis of white parameters
 
     @property
     def can_follow(self) -> bool:
@@ -77,11 +78,9 @@ class ExpandedSampler(GuidedSampler):
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
         # Far out, a straight line would give gains that blow the path up.
         white = 6 * jnp.tanh(self.whiten @ (point.common - self.centre) / 6)
-        policies = jax.tree.map(
-            lambda base, slope: base + jnp.tensordot(white, slope, 1), self.policies, self.slopes
-        )
 
-        def one(lane: Lane, policy: Policy, innovations: Array) -> tuple[Array, Array]:
+        def one(lane: Lane, centre: Policy, slopes: Policy, innovations: Array) -> Any:
+            policy = _expanded(centre, slopes, white)
             path, weights = policy_path(
                 lane.unit.sde, lane.steps, policy, lane.start, innovations, lane.scheme
             )
@@ -89,10 +88,19 @@ class ExpandedSampler(GuidedSampler):
 
         likelihood = self.likelihood
         lanes = likelihood.per_lane(
-            one, point, self.reference, policies, likelihood.split(innovations)
+            one, point, self.reference, self.policies, self.slopes, likelihood.split(innovations)
         )
         weights, states = likelihood.gathered(point, lanes)
         return weights.sum(), states
+
+
+def _expanded(centre: Policy, slopes: Policy, white: Float[Array, " p"]) -> Policy:
+    def moved(centre: Policy, slopes: Policy) -> Policy:
+        return jax.tree.map(lambda base, slope: base + slope @ white, centre, slopes)
+
+    if len(white) * centre.gain[0].size > _FEW_SLOPES:
+        return moved(centre, slopes)
+    return scan(lambda _, row: (None, moved(*row)), None, (centre, slopes))[1]
 
 
 def _policies(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> list[Policy]:
@@ -115,7 +123,7 @@ def _expansion(likelihood: GuidedLikelihood, mode: Mode) -> dict[str, Any]:
         "centre": mode.point.common,
         "whiten": np.linalg.inv(mode.root),
         "policies": at(0.0),
-        "slopes": jax.tree.map(lambda *parts: np.stack(parts, axis=1), *slopes),
+        "slopes": jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *slopes),
     }
     return as_working(fields)
 
@@ -124,7 +132,8 @@ def may_expand(batch: Batch, likelihood: GuidedLikelihood) -> bool:
     """An exact observation needs exact gains, and a unit's own SDE would need its own slopes."""
     size, dimension = batch.structure.size(False), len(batch.outline.states)
     numbers = 2 * (size + 1) * likelihood.work * len(batch)
-    if dimension <= linalg.MAX_UNROLLED or len(batch.outline.exact) or not size * numbers > 0:
+    is_dear = dimension > linalg.MAX_UNROLLED or (dimension > 4 and likelihood.work > 5e4)
+    if not is_dear or len(batch.outline.exact) or not size * numbers > 0:
         return False
     return numbers < _MOST_NUMBERS and not traits_of(batch.problem).varies_by_unit
 

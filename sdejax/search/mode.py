@@ -5,6 +5,7 @@ first the reference is held at the data, and some starts only match the drift to
 Otherwise a wild start tends to settle where the path makes whole loops between two rows.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -129,20 +130,66 @@ def _strained(mode: Mode, summit: Summit, central: Point) -> np.ndarray:
     return np.where(drop > size / 2 + 3 * np.sqrt(size) + 12, distance.argmax(1), -1)
 
 
+def _climbed(search: Ascent) -> tuple[Mode, Summit]:
+    if search.held:
+        climb(search, _MAX_ROUNDS, 0.5, moving=True)
+        search.held = ()
+    summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
+    return summarise(search, summit), summit
+
+
+def _by_linearising(batch: Batch, starts: Ascent) -> tuple[Mode, Summit]:
+    search = dataclasses.replace(starts)
+    if search.approximation.has_reference:
+        feedback = np.roll([0.0, 1.0, 0.5, 1.0], -bool(batch.init))
+        search.feedback = np.resize(feedback, search.feedback.shape[1]) + 0 * search.feedback
+        climb(search, 25, 0.5, moving=False)
+        search.feedback = np.ones_like(search.feedback)
+    return _climbed(search)
+
+
+def _by_a_path(starts: Ascent) -> tuple[Mode, Summit]:
+    """Where the data say little of the states, the reference has to be found first."""
+    search, total = dataclasses.replace(starts), np.inf
+    for _ in range(20):
+        before, total = total, search.move_reference(1.0).total
+        if not (np.abs(total - before) > 1).any():
+            break
+    linearised: Any = search.approximation
+    search.approximation = dataclasses.replace(linearised, searches_by_path=True)
+    return _climbed(search)
+
+
+def _is_at_rest(mode: Mode, summit: Summit) -> bool:
+    slope = pick(summit.here.gradient.common, mode.best)
+    distance = (newton.times(newton.transposed(mode.root), newton.finite(slope)) ** 2).sum()
+    return bool(np.isfinite(summit.here.total).any() and distance < 9)
+
+
+def _best_search(batch: Batch, starts: Ascent) -> tuple[Mode, Summit]:
+    likelihood: Any = starts.approximation
+    noisy = np.array(batch.structure.noisy)
+    if batch.padding or not (likelihood.has_reference and likelihood.has_hidden_states):
+        return _by_linearising(batch, starts)
+    # A fixed reference would fix the size of such noise, and so mislead about the states' scale.
+    is_blind = not noisy[list(set(batch.outline.measured) - {None})].any()
+    second = _by_a_path(starts) if is_blind and likelihood.scheme.region.relative else None
+    if second and _is_at_rest(*second):
+        return second
+    first = _by_linearising(batch, starts)
+    if not second and (_is_at_rest(*first) or not noisy.any()):
+        return first
+    second = second or _by_a_path(starts)
+    judge = dataclasses.replace(first[0].search, approximation=second[0].search.approximation)
+    is_better = second[1].here.total.max() > judge.evaluate(judge.point).total.max()
+    return second if is_better else first
+
+
 def find_mode(batch: Batch, approximation: Approximation) -> Mode:
     with np.errstate(all="ignore"):  # starts that have density zero are carried along
-        search, central = _begin(batch, approximation)
-        search.held = _coefficients(batch)
-        if approximation.has_reference:
-            feedback = np.roll([0.0, 1.0, 0.5, 1.0], -bool(batch.init))
-            search.feedback = np.resize(feedback, search.feedback.shape[1]) + 0 * search.feedback
-            climb(search, 25, 0.5, moving=False)
-            search.feedback = np.ones_like(search.feedback)
-        if search.held:
-            climb(search, _MAX_ROUNDS, 0.5, moving=True)
-            search.held = ()
-        summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
-        mode = summarise(search, summit)
+        starts, central = _begin(batch, approximation)
+        starts.held = _coefficients(batch)
+        mode, summit = _best_search(batch, starts)
         mode = mode._replace(strained=_strained(mode, summit, central))
     for series in np.flatnonzero(np.isinf(summit.here.total.max(1))).tolist():
         mode.faults[series] = explain_zero_density(
@@ -223,6 +270,7 @@ def on_grid(mode: Mode, old: Batch, new: Batch, likelihood: GuidedLikelihood) ->
             ]
         )
     reference = as_working(tuple(map(np.stack, zip(*paths, strict=True))))
+    likelihood = dataclasses.replace(likelihood, searches_by_path=before.searches_by_path)
     search = ascent_from(mode, likelihood)
     search.reference = tuple(path[:, None] for path in reference)
     return mode._replace(reference=reference, search=search, best=0 * mode.best)

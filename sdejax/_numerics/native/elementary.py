@@ -1,4 +1,4 @@
-"""The exponential and the logarithm in double precision, as arithmetic that fills vector lanes."""
+"""Some of C's functions in double precision, as arithmetic that fills vector lanes."""
 
 import math
 from collections.abc import Sequence
@@ -47,4 +47,12 @@ def log(x: Node) -> Value:
     return where(x >= np.finfo(np.float64).tiny, where(x < np.inf, value, x), small)
 
 
-IN_ARITHMETIC = {"exp": exp, "log": log}
+def fmod(x: Node, y: Node) -> Value:
+    """Exact where the processor fuses the product, and the quotient is under 2⁵³."""
+    size, period = apply("fabs", x), apply("fabs", y)
+    rest = where(size < period, size, size - apply("floor", size / period) * period)
+    rest = where(rest < 0, rest + period, rest)  # the quotient was rounded up to a whole number
+    return where(x < 0, -rest, rest)
+
+
+IN_ARITHMETIC = {"exp": exp, "log": log, "fmod": fmod}

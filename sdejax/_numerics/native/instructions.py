@@ -130,8 +130,9 @@ class Function:
         up, down = ("bitcast",) * 2 if node.dtype == _DOUBLE else ("fpext", "fptrunc")
         args = [self.let(f"{up} {each} to {wide}") for each in given]
         if node.op in IN_ARITHMETIC:
-            self.names[x := Graph().input(_DOUBLE)] = args[0]
-            for step in ancestry([value := IN_ARITHMETIC[node.op](x)])[1:]:
+            graph = Graph()
+            self.names = {graph.input(_DOUBLE): arg for arg in args}
+            for step in ancestry([value := IN_ARITHMETIC[node.op](*self.names)])[len(args) :]:
                 self.compute(step)
             result = self.name(value)
         else:
