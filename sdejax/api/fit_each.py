@@ -145,7 +145,8 @@ def _datasets(
     usual = next(iter(collections.Counter(terms.values()).most_common(1)), [()])[0]
     for series in (series for series, own in terms.items() if own != usual):
         faults[series] = (
-            f"Its formulas have the terms {terms[series]}, and most series' have {usual}."
+            f"Its formulas and occasions have the terms {terms[series]}, and most series' have "
+            f"{usual}. Fit it by itself."
         )
         del datasets[series]
     return datasets, faults

@@ -20,7 +20,7 @@ from ..data.segments import Blocks, Intervals, segments
 from ..model.observations import Binomial
 from ..model.unit import Unit
 from ..paths.guided import Guide, Steps
-from ..paths.schemes import EULER, Scheme
+from ..paths.schemes import EULER, Exact, Scheme
 from .lane import Lane, with_exact_columns
 from .problem import Point, Problem, finite_or_zero_density
 
@@ -162,6 +162,11 @@ class GuidedLikelihood(eqx.Module):
 
         def one(lane: Lane, innovations: Array) -> tuple[Array, Array]:
             guide = lane.guide(feedback)
+            if isinstance(self.scheme, Exact) and not count:  # there is only one path
+                path, weights = lane.path(guide, innovations)
+                found = jnp.concatenate([lane.start[None], path])
+                found = jnp.where(move & jnp.isfinite(found), found, lane.reference)
+                return weights.sum() + lane.log_data(path), jax.lax.stop_gradient(found)
             if self.searches_by_path:
                 value = lane.follow(guide, innovations)[0] + lane.log_trust()
             else:
@@ -171,8 +176,7 @@ class GuidedLikelihood(eqx.Module):
             def moved() -> Array:
                 return lane.approach(lane.smoothed(guide))
 
-            unmoved = jnp.concatenate([lane.steps.before[:1], lane.steps.after])
-            return value, jax.lax.cond(move, moved, lambda: unmoved)
+            return value, jax.lax.cond(move, moved, lambda: lane.reference)
 
         count = self.innovation_count
         draw = normal(jr.key(0), (count,)) if self.searches_by_path else jnp.zeros(count)
@@ -187,8 +191,7 @@ class GuidedLikelihood(eqx.Module):
 
         def one(lane: Lane, guess: Array) -> Array:
             def move(_: Any, path: Array) -> Array:
-                steps = lane.steps._replace(before=path[:-1], after=path[1:])
-                return lane._replace(steps=steps).approach(target)
+                return lane.along(path).approach(target)
 
             target = jnp.where(jnp.isnan(guess), lane.start, guess)[1:]
             return jax.lax.fori_loop(0, 12, move, jnp.broadcast_to(lane.start, guess.shape))

@@ -72,6 +72,13 @@ class Lane(NamedTuple):
 
     pulls: Mapping[int, Pull] = {}
 
+    @property
+    def reference(self) -> Float[Array, "steps+1 d"]:
+        return jnp.concatenate([self.steps.before[:1], self.steps.after])
+
+    def along(self, reference: Float[Array, "steps+1 d"]) -> "Lane":
+        return self._replace(steps=self.steps._replace(before=reference[:-1], after=reference[1:]))
+
     def states(self, path: Float[Array, "steps d"]) -> Float[Array, "rows d"]:
         region, ends = self.scheme.region, self.grid.at_ends(path)
         if not region.bounds and not region.logged:

@@ -105,11 +105,11 @@ class Whitening(eqx.Module):
     def size(self) -> int:
         return self.centre.shape[-1] + self.shift.shape[-1]
 
-    def place(self, problem: Problem, white: Float[Array, " n"]) -> tuple[Point, Scalar]:
-        """The point, and its log prior density in the white coordinates, up to a constant."""
+    def place(self, problem: Problem, white: Float[Array, " n"]) -> tuple[Point, Scalar, Array]:
+        """The point, and the log priors of its common part and of each unit's, up to constants."""
         common, standard = jnp.split(white, [len(self.centre)])
         common = fused(lambda: self.centre + (self.root * common).sum(-1))()
         standard = (self.shift + self.scale * standard).reshape(self.guide.score.shape)
         point, log_jacobian = self.guide.place(problem, common, standard)
         log_common, log_effects = problem.log_prior(point)
-        return point, log_common + jnp.sum(log_effects + log_jacobian)
+        return point, log_common, log_effects + log_jacobian

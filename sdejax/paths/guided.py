@@ -17,7 +17,7 @@ from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 from .._numerics import linalg
 from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
-from .._numerics.unroll import scan, unrolled
+from .._numerics.unroll import fused, scan, unrolled
 from ..model.forcing import Forcing
 from ..model.sde import SDE
 from . import relative
@@ -317,17 +317,24 @@ class Policy(NamedTuple):
     log_scale: Float[Leaf, "*steps k"]  # of that entry
 
 
-def policy_of(sde: SDE, steps: Steps, guide: Guide, scheme: Scheme) -> Policy:
-    """The guide's gains along the reference."""
+def policy_of(
+    sde: SDE, steps: Steps, guide: Guide, scheme: Scheme, origin: Float[Array, "steps d"]
+) -> Policy:
+    """The guide's gains along its reference, for deviations from `origin`."""
 
-    def one(step: Steps, ahead: Evidence) -> Policy:
+    def one(step: Steps, ahead: Evidence, origin: Array) -> Policy:
         root = scheme.step(sde, step.forcing, step.time, step.before, step.dt)[1]
-        factor, pull = _tilt(ahead, root, jnp.zeros(len(root)))
+        away, stretch = jax.jvp(
+            lambda x: relative.deviation(scheme.region, x, step.after),
+            (origin,),
+            (jnp.ones_like(origin),),
+        )
+        factor, pull = _tilt(ahead, root, away)
         spread = linalg.solve_transposed(factor, jnp.eye(len(factor)))
         gain, scale = spread @ spread.T @ root.T @ ahead.precision, jnp.diag(spread)
-        return Policy(spread @ pull, gain, spread / scale[:, None], jnp.log(scale))
+        return Policy(spread @ pull, gain * stretch, spread / scale[:, None], jnp.log(scale))
 
-    return jax.vmap(one)(steps, guide.evidence)
+    return jax.vmap(fused(one))(steps, guide.evidence, origin)
 
 
 def policy_path(

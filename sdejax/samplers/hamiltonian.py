@@ -23,6 +23,7 @@ from ..sampling.method import Stage, Start
 from ..sampling.sampler import Draw, Sampler
 from ..search import newton
 from ..search.mode import Mode
+from .hopping import ARCHIVED, hopped
 
 _MOST_STEPS = 96
 _CHEAP_DRAW = 40_000  # steps of path: a few milliseconds
@@ -38,10 +39,11 @@ class Hamiltonian(Sampler):
     stable_step: Scalar  # the longest that keeps the acceptance rate up
     duration: Scalar  # of a trajectory
     restart: Bool[Array, ""]  # to stay in place, and only fill in the density and its gradient
+    archive: Float[Array, "archived units q"] | None  # of white effects, if the units also hop
 
     @abc.abstractmethod
-    def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Scalar, Any]:
-        """Over N(0, I) innovations. The second result is kept for `states`."""
+    def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Array, Any]:
+        """By unit, over N(0, I) innovations. The second result is kept for `states`."""
 
     @abc.abstractmethod
     def states(self, key: PRNGKeyArray, point: Point, kept: Any) -> Float[Array, "nodes d"]: ...
@@ -66,12 +68,38 @@ class Hamiltonian(Sampler):
     def log_ratio(self, position: Float[Array, " n"]) -> tuple[Scalar, Any]:
         """The log of the posterior's density over that of N(0, I)."""
         white, innovations = jnp.split(position, [self.whitening.size])
-        point, log_prior = self.whitening.place(self.problem, white)
+        point, log_common, log_effects = self.whitening.place(self.problem, white)
         log_likelihood, kept = self.log_likelihood(point, innovations)
-        return finite_or_zero_density(log_prior + log_likelihood + 0.5 * white @ white), (
-            point,
-            kept,
+        total = log_common + jnp.sum(log_effects + log_likelihood) + 0.5 * white @ white
+        return finite_or_zero_density(total), (point, kept)
+
+    def _hopped(self, key: PRNGKeyArray, position: Float[Array, " n"]) -> Float[Array, " n"]:
+        assert self.archive is not None
+        ends = [len(self.whitening.centre), self.whitening.size]
+        common, effects, innovations = jnp.split(position, ends)
+
+        def log_densities(effects: Array) -> Array:
+            point, _, log_effects = self.whitening.place(self.problem, jnp.append(common, effects))
+            return finite_or_zero_density(log_effects + self.log_likelihood(point, innovations)[0])
+
+        effects, count = effects.reshape(self.archive.shape[1:]), ~self.restart * self.num_steps
+        effects = hopped(key, effects, log_densities, self.archive, count)
+        return jnp.concatenate([common, effects.ravel(), innovations])
+
+    def _moved(self, key: PRNGKeyArray, state: Any, size: Scalar, count: Array) -> tuple[Any, Any]:
+        kernel = split_hmc.build_kernel(has_aux=True)
+        if self.archive is None:
+            return kernel(key, state, self.log_ratio, size, count)
+        hop_key, key = jr.split(key)
+        position = self._hopped(hop_key, state.position)
+        state = state._replace(position=position, loglikelihood=jnp.full((), _UNKNOWN))
+        # A move of length zero fills in the gradient, without a second copy of it to compile.
+        state, infos = jax.lax.scan(
+            lambda state, lengths: kernel(key, state, self.log_ratio, *lengths),
+            state,
+            (jnp.stack([0 * size, size]), jnp.stack([jnp.ones_like(count), count])),
         )
+        return state, jax.tree.map(lambda part: part[1], infos)
 
     def step(
         self, key: PRNGKeyArray, state: split_hmc.SplitHMCState
@@ -81,7 +109,7 @@ class Hamiltonian(Sampler):
         # Most lengths vary enough to break resonance; a few short steps let a stuck chain out.
         size = self.step_size * jnp.where(jitter < 0.04, 0.05 + 10 * jitter, 0.75 + 0.55 * jitter)
         size, count = jnp.where(self.restart, 0.0, size), jnp.where(self.restart, 1, self.num_steps)
-        state, info = split_hmc.build_kernel(has_aux=True)(key, state, self.log_ratio, size, count)
+        state, info = self._moved(key, state, size, count)
         return state, {
             "acceptance_rate": info.acceptance_rate,
             "diverging": info.is_divergent,
@@ -104,8 +132,11 @@ class Hamiltonian(Sampler):
         return Draw(point, self.states(key, point, kept), (white, gradient))
 
 
-def first_tuning(mode: Mode) -> dict[str, Any]:
-    series = len(mode.root)
+def first_tuning(batch: Batch, mode: Mode) -> dict[str, Any]:
+    series, archive = len(mode.root), None
+    # A dose that may arrive before or after a measurement can give its unit a mode for each.
+    if batch.outline.estimates_doses and mode.point.effects.size:
+        archive = batch.generator(9).normal(size=(series, ARCHIVED, *mode.point.effects.shape[1:]))
     flat = np.zeros((series, mode.point.effects[0].size))
     tuning = {
         "whitening": Whitening(mode.point.common, mode.root, flat, flat + 1, mode.guide),
@@ -114,6 +145,7 @@ def first_tuning(mode: Mode) -> dict[str, Any]:
         "stable_step": np.full(series, np.pi / 8),
         "duration": np.full(series, np.pi / 2),
         "restart": np.zeros(series, bool),
+        "archive": archive,
     }
     return as_working(tuning)
 
@@ -253,10 +285,18 @@ def _rewhiten(chains: Chains, record: Record) -> None:
     duration = np.pi / 2 * np.where(undefined > 0.3, 1, np.clip(widest, 1, 3))
     duration = np.where(undefined > 0.6, sampler.duration, duration)
     chains.tune(whitening=whitening)
+    _archive(chains, rewhitened(draws + mean[:, None]))
     _set_steps(chains, sampler.stable_step, duration)
     position = np.array(chains.states.position, float)
     position[..., : old.size] = rewhitened(position[..., : old.size])
     _restart(chains, position)
+
+
+def _archive(chains: Chains, white: np.ndarray) -> None:
+    """From draws of the white parameters, by series."""
+    if (old := chains.sampler.archive) is not None:
+        chosen = np.linspace(0, white.shape[1] - 1, ARCHIVED).astype(int)
+        chains.tune(archive=white[:, chosen, -old[0, 0].size :].reshape(old.shape))
 
 
 def _settle(chains: Chains) -> None:
@@ -286,6 +326,8 @@ def _window(rounds: int, is_last: bool, chains: Chains) -> None:
 def _finish(worth: float, chains: Chains) -> None:
     _run_adapting(chains, 3, 0.5)
     record = _run_adapting(chains, 12, 0.15)
+    white = record.draw.working[0]
+    _archive(chains, white.reshape(len(white), white.shape[1] * white.shape[2], -1))
     chains.choose_thinning(record, worth, most=12)
     if len(chains.seeds) == 1 and (chains.thin > 1 or chains.sampler.num_steps.max() > 3):
         # So short a pilot overrates chains that mix slowly.

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
-from jaxtyping import Array, Float, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..likelihoods.batch import Batch
 from ..likelihoods.meshing import obstacle
@@ -23,8 +23,8 @@ class MarginalSampler(hamiltonian.Hamiltonian):
     def problem(self) -> Problem:
         return self.likelihood.problem
 
-    def log_likelihood(self, point: Point, innovations: Float[Array, " 0"]) -> tuple[Scalar, None]:
-        return self.likelihood.log_likelihood(point).sum(), None
+    def log_likelihood(self, point: Point, innovations: Float[Array, " 0"]) -> tuple[Array, None]:
+        return self.likelihood.log_likelihood(point), None
 
     def states(self, key: PRNGKeyArray, point: Point, kept: None) -> Any:
         return self.likelihood.sample_states(key, point) if self.keeps_states else None
@@ -34,7 +34,9 @@ def marginal_start(
     kind: type[MarginalSampler], batch: Batch, likelihood: Any, mode: Mode, chains: int
 ) -> Start:
     sampler = kind(
-        likelihood=likelihood, keeps_states=batch.keep_states, **hamiltonian.first_tuning(mode)
+        likelihood=likelihood,
+        keeps_states=batch.keep_states,
+        **hamiltonian.first_tuning(batch, mode),
     )
     return hamiltonian.first_states(batch, sampler, mode, chains, 0, None)
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._numerics.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..likelihoods.batch import Batch
+from ..likelihoods.expansion import may_expand
 from ..likelihoods.kalman import kalman_likelihood
 from ..likelihoods.survey import Survey
 from ..likelihoods.traits import Traits, region_of, scheme_for, traits_of
@@ -17,7 +18,7 @@ from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..sampling import driver
 from ..sampling.method import Method
 from ..search.mode import Mode, blank_mode, find_mode, on_grid
-from .hmc import HMC, may_expand
+from .hmc import HMC
 from .marginal import Kalman
 
 MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
