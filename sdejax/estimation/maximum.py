@@ -2,7 +2,8 @@
 
 Laplace's method in the innovations is not when the noise depends on the state, however fine the
 grid. So then, and wherever a check finds it wanting, the surface is the importance-sampled
-likelihood, with the same random numbers at every point.
+likelihood, with the same random numbers at every point. Where its weights are too uneven, Markov
+chains find the maximum.
 """
 
 import dataclasses
@@ -26,12 +27,16 @@ from ..likelihoods.problem import Point, Problem
 from ..samplers import blocked, refining
 from ..samplers.lna import checked_likelihood
 from ..samplers.plan import Plan
+from ..samplers.warming import chain_draws
 from ..search import newton
-from ..search.mode import Mode, find_mode, refine_mode
+from ..search.mode import Mode, find_mode, moved_to, refine_mode
 from .em import expectation_maximisation
 from .importance import Integral, fitted_proposal, integrate
+from .integrand import Effort
 from .optimum import Optimum
 from .proposal import Proposal
+from .refinement import refined
+from .scoring import at_the_maximum, scored
 from .surface import Surface, Units
 
 BY_EM = ("em", "saem")
@@ -149,12 +154,61 @@ def maximum(method: str, plan: Plan, bar: Any) -> Maximum:
         plan = finer
 
 
+def _is_uneven(paths: Paths, integral: Integral) -> bool:
+    """Whether a surface of such estimates would miss the maximum by over 0.15 s.e. or so."""
+    is_bridged = isinstance(paths, GuidedPaths) and paths.likelihood.is_bridged
+    return integral.ess.min() < _LEAST_ESS or (not is_bridged and integral.variance.mean() > 0.03)
+
+
+def _placed(mode: Mode, position: np.ndarray, units: Units, covariance: np.ndarray) -> Mode:
+    root = newton.spectral(covariance / newton.sizes(covariance), lambda v: np.sqrt(np.abs(v)))
+    return mode._replace(
+        point=as_working(Point(position[None], units.effects[None])),
+        root=as_working((np.sqrt(newton.diagonal(covariance))[:, None] * root)[None]),
+    )
+
+
+def _by_chains(plan: Plan, bar: Any) -> Maximum:
+    """Its log likelihood is a particle filter's, and its profiles are those of the search's."""
+    assert plan.mode is not None
+    announce("maximising by Markov chains")
+    found = scored(plan, bar)
+    mode = moved_to(plan.mode, found.position)
+    surface = Surface(mode, mode.search.approximation)
+    units, bounded = surface.modes(found.position), plan.batch.structure.bounded(False)
+    plan = dataclasses.replace(plan, mode=_placed(mode, found.position, units, found.covariance))
+    draws = at_the_maximum(found)
+    weights = refined(plan, Effort.aiming_at(0.2), keeps_grid=True).weights
+    value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
+    return Maximum(
+        plan,
+        Optimum(surface, found.position, found.precision, bounded).levelled(),
+        found.covariance,
+        found.faults,
+        found.trace,
+        found.converged,
+        {},
+        units,
+        draws,
+        {"log_likelihood": value, "error": error, "ess": float(weights.ess.min()), "shift": 0.0},
+        value,
+        error,
+        True,
+        refining.errors_at_mode(plan, chain_draws(found.chains)),
+    )
+
+
 def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
     batch = plan.batch
     mode = plan.mode or find_mode(batch, batch.guided())
     if mode.faults:
         raise ValueError(mode.faults[0])
     announce("maximising")
+    if getattr(mode.search.approximation, "searches_by_path", False) and method == "laplace":
+        paths = _paths(method, batch, mode, False)
+        at = mode.point.common[0]
+        if _is_uneven(paths, integrate(paths, mode.guide, at, batch.seed, budget=_SURFACE_BUDGET)):
+            return _by_chains(plan, bar)
     mode = refine_mode(mode, mode.search.approximation, with_prior=False)
     surface, paths = _surface(method, plan, mode), _paths(method, batch, mode, False)
     optimum = _optimum_near(batch, mode, surface)
@@ -189,6 +243,9 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
     )
     if is_sampled:
         proposal = fitted_proposal(pilot, proposal)
+    may_chain = method == "laplace" and isinstance(paths, GuidedPaths)
+    if is_sampled and may_chain and _is_uneven(paths, integral(optimum.position)):
+        return _by_chains(plan, bar)
     if is_sampled := is_sampled and integral(optimum.position).ess.min() >= _LEAST_ESS:
         optimum = dataclasses.replace(optimum, function=sampled_surface)
     if method in BY_EM:
@@ -239,6 +296,8 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
             trace, shift, is_sampled = trace + further[1:], 0.0, True
         if is_sampled or proposal is not before:
             sampled = reported(optimum.position, batch.seed + is_sampled)
+    if may_chain and (sampled.ess.min() < _LEAST_ESS or shift > 0.5):
+        return _by_chains(plan, bar)
     bar.update()
 
     value, error = float(sampled.log_likelihood.sum()), float(np.sqrt(sampled.variance.sum()))
@@ -247,12 +306,7 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
         check["shift"] = shift
         value, error = (value, error) if is_sampled else (surface(optimum.position), 0.0)
     units = surface.modes(optimum.position)
-    root = newton.spectral(covariance / newton.sizes(covariance), lambda v: np.sqrt(np.abs(v)))
-    there = mode._replace(
-        point=as_working(Point(optimum.position[None], units.effects[None])),
-        root=as_working((np.sqrt(newton.diagonal(covariance))[:, None] * root)[None]),
-    )
-    plan = dataclasses.replace(plan, mode=there)
+    plan = dataclasses.replace(plan, mode=_placed(mode, optimum.position, units, covariance))
     converged = bool(converged and is_maximum and (method in BY_EM or distance < 0.1))
     return Maximum(
         plan,

@@ -5,6 +5,7 @@ Differences are taken along axes on which a standard error is about one, so that
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -99,6 +100,19 @@ class Optimum:
             axes @ inverse @ axes.T,
             float(np.sqrt(slope @ inverse @ slope)),
             bool((np.linalg.eigvalsh(hessian) < 0).all()),
+        )
+
+    def levelled(self) -> "Optimum":
+        """With the slope at `position` taken off the function, once a value is asked for."""
+        axes = self._axes(np.ones(len(self.position), bool))
+
+        @functools.cache
+        def slope() -> np.ndarray:
+            white = self._slope(self._along(self.position, axes), np.zeros(len(axes)))
+            return np.linalg.solve(axes.T, white)
+
+        return dataclasses.replace(
+            self, function=lambda at: self.function(at) - float(slope() @ (at - self.position))
         )
 
     def profile(self, index: int, change: float) -> float:

@@ -106,12 +106,12 @@ def _regridded(plan: Plan, factor: int, room: int, *, searches: bool) -> Plan:
     return dataclasses.replace(plan, batch=batch, mode=mode)
 
 
-def refined(plan: Plan, effort: Effort) -> Refined:
+def refined(plan: Plan, effort: Effort, *, keeps_grid: bool = False) -> Refined:
     """At the common parameters of the plan's mode."""
     assert plan.mode is not None
     common, batch = plan.mode.point.common[0], plan.batch
     has_paths = plan.mode.search.approximation.has_reference
-    has_grid = batch.is_automatic and not isinstance(batch.scheme, Exact)
+    has_grid = batch.is_automatic and not keeps_grid and not isinstance(batch.scheme, Exact)
     has_grid &= bool(batch.datasets[0].steps.any())
     meshes, found, changes = _meshes(plan), None, []
     for level in itertools.count():

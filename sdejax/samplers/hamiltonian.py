@@ -6,6 +6,7 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import jax.random as jr
@@ -40,6 +41,8 @@ class Hamiltonian(Sampler):
     duration: Scalar  # of a trajectory
     restart: Bool[Array, ""]  # to stay in place, and only fill in the density and its gradient
     archive: Float[Array, "archived units q"] | None  # of white effects, if the units also hop
+    # Whether the common parameters' prior gives way to N(0, I) in their white coordinates.
+    is_tethered: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @abc.abstractmethod
     def log_likelihood(self, point: Point, innovations: Float[Array, " n"]) -> tuple[Array, Any]:
@@ -70,6 +73,8 @@ class Hamiltonian(Sampler):
         white, innovations = jnp.split(position, [self.whitening.size])
         point, log_common, log_effects = self.whitening.place(self.problem, white)
         log_likelihood, kept = self.log_likelihood(point, innovations)
+        if self.is_tethered:
+            log_common = -0.5 * jnp.sum(white[: len(point.common)] ** 2)
         total = log_common + jnp.sum(log_effects + log_likelihood) + 0.5 * white @ white
         return finite_or_zero_density(total), (point, kept)
 
@@ -163,7 +168,7 @@ def first_states(
     return Start(sampler, as_working(states), mode)
 
 
-def _restart(chains: Chains, position: np.ndarray) -> np.ndarray:
+def restart(chains: Chains, position: np.ndarray) -> np.ndarray:
     """Put the chains at `position`, or as near to the centre as it takes for a positive density."""
     series = len(position)
     chains.tune(restart=np.ones(series, bool))
@@ -187,7 +192,7 @@ def _restart(chains: Chains, position: np.ndarray) -> np.ndarray:
 
 
 def _begin(chains: Chains) -> None:
-    lost = _restart(chains, chains.states.position)
+    lost = restart(chains, chains.states.position)
     chains.faults = dict.fromkeys(np.flatnonzero(lost).tolist()) | chains.faults
 
 
@@ -222,7 +227,7 @@ def _set_steps(chains: Chains, stable: np.ndarray, duration: np.ndarray) -> None
     )
 
 
-def _run_adapting(chains: Chains, rounds: int, weight: float) -> Record:
+def run_adapting(chains: Chains, rounds: int, weight: float) -> Record:
     records, length = [], max(3, -(-40 // chains.seeds.shape[1]))
     for _ in range(rounds):
         records.append(chains.run(length, 1))
@@ -289,7 +294,7 @@ def _rewhiten(chains: Chains, record: Record) -> None:
     _set_steps(chains, sampler.stable_step, duration)
     position = np.array(chains.states.position, float)
     position[..., : old.size] = rewhitened(position[..., : old.size])
-    _restart(chains, position)
+    restart(chains, position)
 
 
 def _archive(chains: Chains, white: np.ndarray) -> None:
@@ -300,10 +305,10 @@ def _archive(chains: Chains, white: np.ndarray) -> None:
 
 
 def _settle(chains: Chains) -> None:
-    _run_adapting(chains, 4, 0.7)
+    run_adapting(chains, 4, 0.7)
 
 
-def _follow(chains: Chains) -> None:
+def follow(chains: Chains) -> None:
     """The search's path is a mode, which can be far from the mean. Keep whichever guides better."""
 
     def trial() -> tuple[Record, float]:
@@ -313,19 +318,19 @@ def _follow(chains: Chains) -> None:
     record, before = trial()
     kept = chains.sampler, chains.states
     chains.tune(**chains.sampler.following(record.draw.states))
-    if _restart(chains, chains.states.position).any() or not trial()[1] > before:
+    if restart(chains, chains.states.position).any() or not trial()[1] > before:
         chains.sampler, chains.states = kept
 
 
 def _window(rounds: int, is_last: bool, chains: Chains) -> None:
     if not is_last and chains.sampler.can_follow and chains.sampler.num_steps.max() > 4:
-        _follow(chains)
-    _rewhiten(chains, _run_adapting(chains, rounds, 0.35))
+        follow(chains)
+    _rewhiten(chains, run_adapting(chains, rounds, 0.35))
 
 
 def _finish(worth: float, chains: Chains) -> None:
-    _run_adapting(chains, 3, 0.5)
-    record = _run_adapting(chains, 12, 0.15)
+    run_adapting(chains, 3, 0.5)
+    record = run_adapting(chains, 12, 0.15)
     white = record.draw.working[0]
     _archive(chains, white.reshape(len(white), white.shape[1] * white.shape[2], -1))
     chains.choose_thinning(record, worth, most=12)

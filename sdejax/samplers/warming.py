@@ -12,6 +12,7 @@ from .._numerics.progress import announce
 from .._numerics.runtime import as_working, timed
 from ..likelihoods.problem import Point
 from ..sampling import driver
+from ..sampling.chains import Chains
 from ..sampling.driver import Run
 from ..search.mode import find_mode
 from . import planning, refining
@@ -40,7 +41,7 @@ def warmed_up(
         timings = dict(run.timings)
         with timed(timings, "warmup"):
             plan = _adapted(plan, run)
-            errors = refining.errors_at_mode(plan, _chain_draws(run), _is_at_bound(plan, run))
+            errors = refining.errors_at_mode(plan, chain_draws(run.chains), _is_at_bound(plan, run))
             # Draws that a checkpoint holds are of this grid.
             finer = None if run.kept else refining.refined(plan, errors)
             touches = [] if finer else _touches(plan, run)
@@ -71,11 +72,11 @@ def _adapted(plan: Plan, run: Run) -> Plan:
     )
 
 
-def _chain_draws(run: Run) -> Callable[[int], tuple[Point, np.ndarray]] | None:
+def chain_draws(chains: Chains) -> Callable[[int], tuple[Point, np.ndarray]] | None:
     """From a copy of the chains, with other seeds, so that the run's own draws stay as they are."""
-    if not isinstance(run.chains.sampler, Hamiltonian):
+    if not isinstance(chains.sampler, Hamiltonian):
         return None
-    chains = dataclasses.replace(run.chains, seeds=run.chains.seeds + 1)
+    chains = dataclasses.replace(chains, seeds=chains.seeds + 1)
 
     def draws(count: int) -> tuple[Point, np.ndarray]:
         found = []

@@ -228,6 +228,18 @@ def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = 
     return refined._replace(faults=mode.faults, rival=mode.rival, strained=mode.strained)
 
 
+def moved_to(mode: Mode, common: np.ndarray) -> Mode:
+    """One series' effects and reference, at other common parameters."""
+    search = ascent_from(mode, mode.search.approximation)
+    shift = newton.times(mode.follow[0], common - mode.point.common[0])
+    search.point = as_working(Point(common[None, None], search.point.effects + shift))
+    for _ in range(6):
+        search.move_reference(0.7)
+    best = 0 * mode.best
+    point, reference = as_working(pick((search.point, search.reference), best))
+    return mode._replace(point=point, reference=reference, search=search, best=best)
+
+
 def blank_mode(batch: Batch, approximation: Approximation) -> Mode:
     """With the shapes of a mode, so that a sampler can be compiled while the search runs."""
     series, units = len(batch), len(batch.datasets[0].labels)
