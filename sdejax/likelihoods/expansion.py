@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 from .._numerics import linalg
 from .._numerics.leaves import Leaf
 from .._numerics.runtime import as_working, call, vmap
-from .._numerics.unroll import scan
 from ..paths.guided import Policy, policy_of, policy_path
 from .batch import Batch
 from .guided import GuidedLikelihood, Reference
@@ -20,7 +19,6 @@ from .problem import Point
 from .traits import traits_of
 
 _MOST_NUMBERS = 5e7
-_FEW_SLOPES = 500  # in a step: so few are quicker in a kernel than as a product of matrices
 _MOVES = 3  # of the reference, towards the smoothed path at other parameters
 
 
@@ -41,14 +39,11 @@ class Expansion(eqx.Module):
         # Far out, a straight line would give gains that blow the path up.
         white = 6 * jnp.tanh(self.whiten @ (point.common - self.centre) / 6)
 
-        def moved(centre: Policy, slopes: Policy) -> Policy:
-            return jax.tree.map(lambda base, slope: base + slope @ white, centre, slopes)
-
         def one(lane: Lane, centre: Policy, slopes: Policy, innovations: Array) -> Any:
-            if slopes.gain[0].size > _FEW_SLOPES:
-                policy = moved(centre, slopes)
-            else:
-                policy = scan(lambda _, row: (None, moved(*row)), None, (centre, slopes))[1]
+            parts = zip(centre, slopes, strict=True)
+            policy = Policy(
+                *(own if slope is None else own + slope @ white for own, slope in parts)
+            )
             path, weights = policy_path(
                 lane.unit.sde, lane.steps, policy, lane.start, innovations, lane.scheme
             )
@@ -87,7 +82,8 @@ def expansion(
     """
     axes = np.swapaxes(root, 1, 2)
     common = point.common[:, None] + np.concatenate([0 * axes[:, :1], axes, -axes], axis=1)
-    width = 8 if len(likelihood.problem.outline.states) <= linalg.MAX_UNROLLED else 1
+    is_small = len(likelihood.problem.outline.states) <= linalg.MAX_UNROLLED
+    width = 8 if is_small else 1
     moves, found = _MOVES * likelihood.has_hidden_states, []
     for first in range(0, common.shape[1], width):
         at = np.minimum(first + np.arange(width), common.shape[1] - 1)
@@ -103,6 +99,8 @@ def expansion(
         return finite(np.moveaxis((up - down) / 2, 1, -1))
 
     centres = jax.tree.map(lambda part: finite(part[:, 0]), policies)
+    if is_small:  # and so long that the parameters are well known: reading slopes costs the most
+        policies = [own._replace(gain=None, upper=None) for own in policies]
     return as_working(
         Expansion(point.common, np.linalg.inv(root), centres, jax.tree.map(slopes, policies))
     )

@@ -28,6 +28,7 @@ from .hopping import ARCHIVED, hopped
 
 _MOST_STEPS = 96
 _CHEAP_DRAW = 40_000  # steps of path: a few milliseconds
+_DEAR_DRAW = 500_000
 _UNKNOWN = -1e30  # a log density that any proposal improves on
 
 
@@ -334,14 +335,14 @@ def _finish(worth: float, chains: Chains) -> None:
     white = record.draw.working[0]
     _archive(chains, white.reshape(len(white), white.shape[1] * white.shape[2], -1))
     chains.choose_thinning(record, worth, most=12)
-    if len(chains.seeds) == 1 and (chains.thin > 1 or chains.sampler.num_steps.max() > 3):
+    steps, work = int(chains.sampler.num_steps.max()), chains.sampler.likelihood.work
+    if len(chains.seeds) == 1 and (chains.thin > 1 or steps > 3) and steps * work < _DEAR_DRAW:
         # So short a pilot overrates chains that mix slowly.
         thin = chains.thin
         chains.choose_thinning(chains.run(1000 // max(chains.seeds.shape[1], 4)), worth, most=12)
         chains.thin = max(chains.thin, thin * 2 // 3)
     # Many steps or rejections mean corners that so short a pilot may have missed. Where draws are
     # cheap, allow for that. A batch runs its slow series again instead.
-    steps, work = int(chains.sampler.num_steps.max()), chains.sampler.likelihood.work
     margin = min(steps / max(record.statistics["acceptance_rate"].mean(), 0.1) // 2, 4)
     affordable = _CHEAP_DRAW // max(steps * work, 1) * (len(chains.seeds) == 1)
     chains.thin = max(chains.thin, int(min(chains.thin * margin, affordable)))

@@ -38,6 +38,7 @@ class Function:
         self.lines: list[str] = []
         self.names: dict[Node, str] = {}
         self._count = itertools.count()
+        self._room = 12  # functions to write out in place: a call spills every register
 
     def fresh(self) -> str:
         return f"%v{next(self._count)}"
@@ -72,8 +73,19 @@ class Function:
             self.names[node] = self.name(node.args[0])
         elif node.op == "lookup":
             self.names[node] = self._looked_up(*node.args)
+        elif node.op in IN_ARITHMETIC and node.dtype == _DOUBLE and self._room:
+            self._room -= 1
+            self.names[node] = self._written_out(node.op, [*map(self.name, node.args)])
         else:
             self.names[node] = self.let(self._instruction(node))
+
+    def _written_out(self, op: str, args: list[str]) -> str:
+        graph = Graph()
+        inputs = [graph.input(_DOUBLE) for _ in args]
+        self.names |= dict(zip(inputs, args, strict=True))
+        for step in ancestry([value := IN_ARITHMETIC[op](*inputs)])[len(args) :]:
+            self.compute(step)
+        return self.name(value)
 
     def _looked_up(self, index: Node, table: np.ndarray) -> str:
         kind, scalars = TYPES[table.dtype], []
@@ -130,11 +142,7 @@ class Function:
         up, down = ("bitcast",) * 2 if node.dtype == _DOUBLE else ("fpext", "fptrunc")
         args = [self.let(f"{up} {each} to {wide}") for each in given]
         if node.op in IN_ARITHMETIC:
-            graph = Graph()
-            self.names = {graph.input(_DOUBLE): arg for arg in args}
-            for step in ancestry([value := IN_ARITHMETIC[node.op](*self.names)])[len(args) :]:
-                self.compute(step)
-            result = self.name(value)
+            result = self._written_out(node.op, args)
         else:
             self.callees[node.op] = (
                 f"declare double @{node.op}({', '.join(['double'] * len(args))})"
