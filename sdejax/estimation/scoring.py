@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from .._numerics.runtime import as_working
 from ..likelihoods.marginal import Weighted
 from ..results.diagnostics import ess_bulk
 from ..samplers import hamiltonian
@@ -24,9 +23,10 @@ from ..search import newton
 from .importance import Integral
 from .optimum import BOUNDARY, SINGULAR
 
-_CHAINS, _MOST_ROUNDS = 8, 30
+_CHAINS, _MOST_ROUNDS = 8, 16
 _TETHER = 0.7  # in standard errors. The maximum is that of the likelihood smoothed over so much
-_PRECISE = 0.04  # likewise, of Monte Carlo error
+_PRECISE, _TOLERABLE = 0.03, 0.15  # likewise, of Monte Carlo error
+_BUDGET = 3e8  # steps of path, past which a tolerable error will do
 _FLAT = 0.1  # a share of the tether's precision: if the data give less, they give none
 
 
@@ -79,46 +79,57 @@ def _faults(information: np.ndarray, widest: np.ndarray, bounded: np.ndarray) ->
     return faults
 
 
-def _tether(chains: Chains, centre: np.ndarray, root: np.ndarray) -> None:
-    whitening = chains.sampler.whitening
-    chains.tune(whitening=dataclasses.replace(whitening, centre=centre[None], root=root[None]))
-    hamiltonian.restart(chains, chains.states.position)
+def _tether(chains: Chains, centre: np.ndarray, root: np.ndarray, *, stays: bool) -> None:
+    """Unless a chain `stays` at its parameters, it moves with the tether."""
+    old, position = chains.sampler.whitening, np.array(chains.states.position, float)
+    if stays:
+        position[..., : len(root)] = (chains.states.aux[0].common - centre) @ np.linalg.inv(root).T
+    chains.tune(whitening=dataclasses.replace(old, centre=centre[None], root=root[None]))
+    hamiltonian.restart(chains, position)
+
+
+def _near_the_posterior(plan: Plan) -> tuple[Chains, np.ndarray]:
+    """Warm chains and their last draws. The search's curvature can be far from the likelihood's."""
+    chains = driver.begin(HMC(), plan.batch, _CHAINS, mode=plan.mode).chains
+    for stage in hamiltonian.warm_up(0.0, (4, 8, 8))[:-1]:
+        stage(chains)
+    draws = hamiltonian.run_adapting(chains, 10, 0.3).draw.point.common[0]
+    chains.sampler = dataclasses.replace(chains.sampler, is_tethered=True)
+    chains.tune(duration=np.full(1, np.pi / 2))
+    return chains, np.concatenate(draws, dtype=float)
 
 
 def scored(plan: Plan, bar: Any) -> Scored:
-    batch, mode = plan.batch, plan.mode
-    assert mode is not None
-    chains = driver.begin(HMC(), batch, _CHAINS, mode=mode).chains
-    chains.sampler = dataclasses.replace(chains.sampler, is_tethered=True)
-    bounded, spread = batch.structure.bounded(False), mode.search.spread.common[0, 0]
-    trace, root = [np.asarray(mode.point.common[0], float)], np.asarray(mode.root[0], float)
-    information = precision = newton.positive_inverse(root @ root.T, 1e-150)
-    root, rounds, widest, is_precise = _TETHER * root, [], np.ones(len(root)), False
+    assert plan.mode is not None
+    chains, draws = _near_the_posterior(plan)
+    bounded, spread = plan.batch.structure.bounded(False), plan.mode.search.spread.common[0, 0]
+    trace, rounds, is_precise = [draws.mean(0)], [], False
+    information = newton.positive_inverse(np.atleast_2d(np.cov(draws.T)), 1e-150)
+    axes, widest = newton.inverse_root(information), spread
     for done in range(_MOST_ROUNDS):
-        _tether(chains, trace[-1], root)
-        if done in (2, 5) and chains.sampler.can_follow:
-            hamiltonian.follow(chains)
-        hamiltonian.run_adapting(chains, 1 if done else 3, 0.5)
-        rounds.append(_scores(chains, hamiltonian.run_adapting(chains, 4 + done, 0.25)))
+        _tether(chains, trace[-1], _TETHER * axes, stays=True)
+        hamiltonian.run_adapting(chains, 1, 0.5)
+        rounds.append(_scores(chains, hamiltonian.run_adapting(chains, 6 + done, 0.25)))
         recent = np.concatenate(rounds[(len(rounds) + 1) // 3 :], axis=2)
-        found = _regression(recent, root, information)
+        found = _regression(recent, _TETHER * axes, information)
+        information = found.information
         # Where the likelihood is flat, the chains must still stay near by.
-        widest = np.where(bounded, 2.0, 2 * np.maximum(spread, np.abs(found.mean - trace[0])))
-        information, size = found.information, newton.sizes(precision)
-        curvature = newton.spectral(information / size, np.abs) * size
-        step = newton.positive_inverse(curvature + np.diag(_FLAT / widest**2), 1e-150) @ found.score
-        precision = curvature + np.diag(widest**-2.0)
-        root = _TETHER * newton.inverse_root(precision)
-        move = np.linalg.solve(root, found.mean + step - trace[-1])
-        trace.append(trace[-1] + root @ move / max(1, np.abs(move).max() / 3))
+        widest = np.where(bounded, 2.0, np.maximum(2 * spread, np.abs(found.mean - trace[0])))
+        precision = information + np.diag(widest**-2.0)
+        # So few draws give a rough curvature, which is therefore heeded only a little at a time.
+        white = axes.T @ precision @ axes
+        step = newton.spectral(white, lambda v: 1 / np.maximum(v, 0.5)) @ axes.T @ found.score
+        move = np.linalg.solve(axes, found.mean - trace[-1]) + step
+        trace.append(trace[-1] + axes @ move / max(1, np.linalg.norm(move) / 2))
+        change = np.sqrt(np.abs(move @ axes.T @ information @ axes @ move) / len(move))
+        axes = axes @ newton.spectral(white, lambda v: np.clip(v, 0.25, 4) ** -0.2)
         bar.update()
-        # A direction without information has no maximum to settle at.
-        change = np.sqrt(np.abs((shift := root @ move) @ information @ shift) / len(root))
-        error = np.sqrt(np.mean(found.error**2)) / _TETHER
-        is_near = done > 4 and np.sqrt(np.abs(step @ information @ step) / len(root)) < 0.3
-        is_precise = bool(is_near and max(error, change / 2) < 2 * _PRECISE)
-        if is_precise and max(error, change / 2) < _PRECISE:
+        error = max(np.sqrt(np.mean(found.error**2)) / _TETHER, change / 1.5)
+        is_precise = bool(done > 3 and error < _TOLERABLE and np.abs(step).max() < 0.5)
+        spent = chains.iteration * int(chains.sampler.num_steps[0]) * chains.sampler.likelihood.work
+        if is_precise and (error < _PRECISE or spent > _BUDGET):
             break
+    precision = newton.positive_inverse(axes @ axes.T, 1e-150)
     faults, covariance = _faults(information, widest, bounded), 0 * information
     free = np.ix_(faults == "", faults == "")
     covariance[free] = np.linalg.inv(information[free])
@@ -128,7 +139,7 @@ def scored(plan: Plan, bar: Any) -> Scored:
 def at_the_maximum(found: Scored) -> Integral:
     """Draws of the effects and the states, with the tether so short that the parameters stay."""
     chains = found.chains
-    _tether(chains, found.position, as_working(1e-3 * newton.inverse_root(found.precision)))
+    _tether(chains, found.position, 1e-3 * newton.inverse_root(found.precision), stays=False)
     chains.run(8, 1)
     draws = [chains.advance(1, 1).draw for _ in range(400 // _CHAINS)]
     effects = np.concatenate([draw.point.effects[0, :, 0] for draw in draws])
