@@ -9,10 +9,10 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
-from benchmarks import disguised
 from sdejax.estimation import maximum
 from sdejax.samplers.hopping import ARCHIVED, hopped
 
+from . import test_estimate
 from .checks import Z, assert_mean
 from .estimators import guided_log_weights
 
@@ -53,24 +53,44 @@ def test_units_hop_to_a_mode_that_the_archive_lacks_and_keep_its_share():
     assert_mean(np.transpose([found > 5, found, found**2]), [0.3, 2.4, 0.7 + 0.3 * 64.25])
 
 
+class Reverting(sj.SDE):
+    states = ("h",)
+    rate: sj.Param
+    sigma: sj.Param
+
+    def drift(self, t, x):
+        return -self.rate * x
+
+    def diffusion(self, t, x):
+        return self.sigma * jnp.ones((1, 1))
+
+
 @pytest.mark.slow
 def test_chains_find_the_maximum_where_importance_sampling_cannot(monkeypatch):
-    rng, truth = np.random.default_rng(0), {"fast": 2.0, "slow": 0.4, "sigma": 1.0}
-    gaps, priors = np.full(500, 0.4), dict.fromkeys(truth, dist.LogNormal(0, 1))
-    path = disguised.exact_path(disguised.Follower(("same", "same"), **truth), gaps, rng)
-    rest = priors, (0.3, 0.3), np.append(0, gaps.cumsum()), path + 0.3 * rng.normal(size=path.shape)
+    counts = sj.obs.Poisson(lambda x: jnp.exp(x[0] - 1))
+    model = sj.Model(Reverting(dist.LogNormal(), dist.LogNormal()), {"y": counts}, {"h": 0.0}, t0=0)
+    table = sj.simulate(model, np.arange(1, 1501), parameters={"rate": 0.4, "sigma": 1.5})
+    points = np.linspace(-9, 9, 121)
+    seen = stats.poisson.pmf(table["y"].to_numpy()[:, None], np.exp(points - 1))
+
+    def by_quadrature(rate, sigma):
+        sd = sigma * np.sqrt(-np.expm1(-2 * rate) / (2 * rate))
+        moves = stats.norm.pdf(points, points[:, None] * np.exp(-rate), sd) * 0.15
+        law, total = 1.0 * (np.arange(121) == 60), 0.0
+        for row in seen:
+            law = law @ moves * row
+            law, total = law / law.sum(), total + np.log(law.sum())
+        return total
+
     calls, scored = [], maximum.scored
     monkeypatch.setattr(maximum, "scored", lambda *args: calls.append(1) or scored(*args))
-    found, right = (
-        sj.estimate(*disguised.model_and_table(disguised.Follower, maps, *rest), progress=False)
-        for maps in (("sinh", "sinh"), ("same", "same"))
-    )
-    assert calls and right.method == "kalman" and not found.warnings
-    ours, exact = found.summary(), right.summary()
-    print(found, right)
-    # The grid may leave 0.1 standard errors, and the chains stop at an error of about 0.03.
-    assert (abs(ours["estimate"] - exact["estimate"]) < (0.1 + Z * 0.03) * exact["se"]).all()
-    np.testing.assert_allclose(ours["se"], exact["se"], rtol=0.15)
-    assert abs(found.log_likelihood - right.log_likelihood) < 1 + Z * found.log_likelihood_error
-    limits = [own.profile("sigma").loc["sigma"] for own in (found, right)]
-    np.testing.assert_allclose(*limits, atol=0.6 * exact.loc["sigma", "se"])
+    found = sj.estimate(model, table, progress=False)
+    best, errors, top = test_estimate.maximum(by_quadrature, [0.4, 1.5])
+    print(found, best, errors, top)
+    assert calls and not found.warnings
+    # The chains stop at an error of 0.03 standard errors.
+    np.testing.assert_allclose((found.summary()["estimate"] - best) / errors, 0, atol=Z * 0.03)
+    np.testing.assert_allclose(found.summary()["se"], errors, rtol=0.15)
+    assert abs(found.log_likelihood - top) < Z * found.log_likelihood_error + 0.05
+    for limit in found.profile("sigma").loc["sigma", ["lower", "upper"]]:
+        assert abs(limit - best[1]) / errors[1] == pytest.approx(1.96, abs=0.4)

@@ -26,7 +26,7 @@ from .optimum import BOUNDARY, SINGULAR
 _CHAINS, _MOST_ROUNDS = 8, 16
 _TETHER = 0.7  # in standard errors. The maximum is that of the likelihood smoothed over so much
 _PRECISE, _TOLERABLE = 0.03, 0.15  # likewise, of Monte Carlo error
-_BUDGET = 3e8  # steps of path, past which a tolerable error will do
+_BUDGET = 1e8  # steps of path, past which a tolerable error will do
 _FLAT = 0.1  # a share of the tether's precision: if the data give less, they give none
 
 
@@ -125,7 +125,7 @@ def scored(plan: Plan, bar: Any) -> Scored:
         axes = axes @ newton.spectral(white, lambda v: np.clip(v, 0.25, 4) ** -0.2)
         bar.update()
         error = max(np.sqrt(np.mean(found.error**2)) / _TETHER, change / 1.5)
-        is_precise = bool(done > 3 and error < _TOLERABLE and np.abs(step).max() < 0.5)
+        is_precise = bool(done > 2 and error < _TOLERABLE and np.abs(step).max() < 0.5)
         spent = chains.iteration * int(chains.sampler.num_steps[0]) * chains.sampler.likelihood.work
         if is_precise and (error < _PRECISE or spent > _BUDGET):
             break
