@@ -63,6 +63,7 @@ def _regression(draws: np.ndarray, root: np.ndarray, guess: np.ndarray) -> _Regr
     slope = solve_continuous_lyapunov(x.T @ x + size * np.eye(size), cross + cross.T)
     residuals = np.moveaxis((y + x @ slope).reshape(draws[1].shape), -1, 0)
     error = residuals.std((1, 2)) / np.sqrt(np.nan_to_num(ess_bulk(residuals), nan=1.0))
+    error = np.where(x.std(0).min() > 0.05, error, np.inf)  # chains that are stuck show nothing
     return _Regression(means[0], means[1], inverse.T @ slope @ inverse, error)
 
 

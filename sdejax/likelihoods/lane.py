@@ -29,6 +29,7 @@ from ..paths.schemes import Linearised, Scheme
 from .structure import Structure
 
 _SLACK = 1 / 32  # of an interval's variance
+_OVERSHOOT = 300.0  # a fall in a row's log density, beyond what its linearisation foretells
 
 
 class Slack(NamedTuple):
@@ -167,6 +168,10 @@ class Lane(NamedTuple):
         """Move each point of the reference towards `target`, but at most halfway to a boundary."""
         steps, rows, region, sde = self.steps, self.observed, self.scheme.region, self.unit.sde
 
+        plain = self._replace(slack=None, volatility=None)
+        here, stand_in = self.log_observations(steps.after), plain.evidence()
+        stand_in = jax.tree.map(self.grid.at_ends, stand_in)
+
         def within(y: Array, target: Array) -> Array:
             return (y + region.clip(sde, 2 * target - y)) / 2
 
@@ -176,7 +181,11 @@ class Lane(NamedTuple):
         def try_share(path: Array, share: Array) -> tuple[Array, None]:
             change = share * (target - steps.after)
             beyond = steps.after + (1.9 if region.bounds else 2) * change
-            impossible = ~jnp.isfinite(self.log_observations(beyond)) & rows.seen.any((1, 2))
+            there = self.log_observations(beyond)
+            promised = vmap(unrolled(Evidence.log_value))(stand_in, self.grid.at_ends(2 * change))
+            # A count far above its mean asks for a step that its logarithm would overshoot by far.
+            impossible = there - here < 2 * jnp.minimum(promised, 0) - _OVERSHOOT
+            impossible = (impossible | ~jnp.isfinite(there)) & rows.seen.any((1, 2))
             usable = vmap(unrolled(defined))(steps, beyond)
             usable &= self.grid.spread(impossible.astype(int)) == 0
             return jnp.where(usable[:, None], steps.after + change, path), None
