@@ -65,6 +65,13 @@ def test_the_exponential_and_the_logarithm_over_their_whole_range(kind):
             np.testing.assert_allclose(own, expected, rtol=4 * np.finfo(kind).eps)
 
 
+def test_powers_of_every_sign():
+    values = [0, 1, -1, 2, -2, 3, -3, 0.5, -0.5, 37.3, 1e-200, np.nan]
+    x, y = (part.ravel() for part in np.meshgrid([*values, np.inf], values))
+    with np.errstate(all="ignore"):
+        agree(in_kernels(jax.vmap(unrolled(lax.pow)), x, y), np.power(x, y), 1e-12)
+
+
 def test_remainders_at_and_beside_whole_multiples():
     rng = np.random.default_rng(0)
     y = np.append(rng.normal(size=300), [np.inf, 0, 1, 1, np.nan])

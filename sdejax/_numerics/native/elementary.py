@@ -55,4 +55,11 @@ def fmod(x: Node, y: Node) -> Value:
     return where(x < 0, -rest, rest)
 
 
-IN_ARITHMETIC = {"exp": exp, "log": log, "fmod": fmod}
+def raised(x: Node, y: Node) -> Value:
+    """Its relative error is the rounding of its logarithm."""
+    size = where(apply("eq", y, 0) | apply("eq", x, 1), 1, exp(y * log(apply("fabs", x))))
+    is_whole, is_even = (apply("eq", own, apply("floor", own)) for own in (y, y * 0.5))
+    return where(x < 0, where(is_even, size, where(is_whole, -size, np.nan)), size)
+
+
+IN_ARITHMETIC = {"exp": exp, "log": log, "fmod": fmod, "pow": raised}
