@@ -1,6 +1,7 @@
 """What the gradient-based methods share: white coordinates, and the warm-up that refines them."""
 
 import abc
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -42,6 +43,7 @@ class Hamiltonian(Sampler):
     duration: Scalar  # of a trajectory
     restart: Bool[Array, ""]  # to stay in place, and only fill in the density and its gradient
     archive: Float[Array, "archived units q"] | None  # of white effects, if the units also hop
+    most_rate: Scalar | None = eqx.field(default=None, kw_only=True)  # of acceptance, with kinks
     # Whether the common parameters' prior gives way to N(0, I) in their white coordinates.
     is_tethered: bool = eqx.field(static=True, default=False, kw_only=True)
 
@@ -209,9 +211,8 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     # A posterior that needs many steps has stiff corners, where a low rate means a stuck chain.
     target = np.interp(sampler.duration / sampler.stable_step, (1.5, 5), (0.8, 0.92))
     if sampler.has_kinks:  # which no step is short enough to follow
-        target = np.minimum(
-            target, np.interp(sampler.duration / sampler.stable_step, (8, 24), (0.92, 0.6))
-        )
+        rough = np.interp(sampler.duration / sampler.stable_step, (8, 24), (0.92, 0.6))
+        target = np.minimum(np.minimum(target, rough), sampler.most_rate)
     wanted = sampler.step_size * np.clip(np.sqrt(ndtri(target / 2) / ndtri(rate / 2)), 0.3, 1.6)
     share = np.where(rate < 0.3, 1.0, weight)
     stable = np.clip(sampler.stable_step ** (1 - share) * wanted**share, 1e-6, np.pi / 2)
@@ -289,6 +290,8 @@ def _rewhiten(chains: Chains, record: Record) -> None:
     )
     undefined = record.statistics["undefined"].mean((1, 2))
     duration = np.pi / 2 * np.where(undefined > 0.3, 1, np.clip(widest, 1, 3))
+    if sampler.has_kinks:  # a longer one would meet more of them
+        duration = np.where(sampler.most_rate < 1, np.pi / 2, duration)
     duration = np.where(undefined > 0.6, sampler.duration, duration)
     chains.tune(whitening=whitening)
     _archive(chains, rewhitened(draws + mean[:, None]))
@@ -305,8 +308,24 @@ def _archive(chains: Chains, white: np.ndarray) -> None:
         chains.tune(archive=white[:, chosen, -old[0, 0].size :].reshape(old.shape))
 
 
+def _spare_steps(chains: Chains) -> None:
+    """Kinks reject a share of the trajectories, however short their steps. Accept that share."""
+    sampler = chains.sampler
+    if not sampler.has_kinks or len(chains.seeds) > 1 or sampler.num_steps[0] < 14:
+        return
+    coarse, stable = copy.copy(chains), np.minimum(4 * sampler.stable_step, sampler.duration / 5)
+    _set_steps(coarse, stable, sampler.duration)
+    before, after = (
+        own.run(16, 1).statistics["acceptance_rate"].mean() for own in (chains, coarse)
+    )
+    if before < 0.7 and after > max(0.7 * before, 0.15):
+        chains.sampler = coarse.sampler
+        chains.tune(most_rate=np.full(1, 0.85 * min(before, after)))
+
+
 def _settle(chains: Chains) -> None:
     run_adapting(chains, 4, 0.7)
+    _spare_steps(chains)
 
 
 def follow(chains: Chains) -> None:
@@ -327,6 +346,7 @@ def _window(rounds: int, is_last: bool, chains: Chains) -> None:
     if not is_last and chains.sampler.can_follow and chains.sampler.num_steps.max() > 4:
         follow(chains)
     _rewhiten(chains, run_adapting(chains, rounds, 0.35))
+    _spare_steps(chains)
 
 
 def _finish(worth: float, chains: Chains) -> None:

@@ -7,6 +7,7 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from .._numerics.runtime import as_working
 from .._numerics.unroll import fenced
 from ..likelihoods.batch import Batch
 from ..likelihoods.expansion import Expansion, expansion, may_expand
@@ -73,6 +74,8 @@ def guided_sampler(batch: Batch, mode: Mode) -> GuidedSampler:
     lanes = len(batch) * sum(shape[0] for shape in likelihood.innovation_shapes)
     tuning = hamiltonian.first_tuning(batch, mode)
     kind = GuidedSampler
+    if likelihood.scheme.region.bounds:
+        tuning["most_rate"] = as_working(np.ones(len(batch)))
     if may_expand(batch, likelihood):
         kind = ExpandedSampler
         tuning["expansion"] = expansion(likelihood, mode.point, mode.root, mode.reference)
