@@ -1,9 +1,12 @@
-"""Cholera deaths in Dhaka, 1891 to 1940: the log likelihood at the published estimates.
+"""Cholera deaths in Dhaka, 1891 to 1940: the likelihood, its maximum, and the posterior.
 
-The model is that of King, Ionides, Pascual and Bouma (2008, Nature 454:877), whose value is
+The model is that of King, Ionides, Pascual and Bouma (2008, Nature 454:877), whose maximum is
 -3748.6 at 20 Euler steps a month. Run `python -m benchmarks.cholera`, with SDEJAX_DATA set to a
 folder that holds `field/dhaka_cholera.csv` and `field/dhaka_covariates.csv`.
 """
+
+import subprocess
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +16,8 @@ import pandas as pd
 import sdejax as sj
 
 from .cases import outside
+from .measure import isolated, main, show
+from .race import peers_python
 
 FILES = ("field/dhaka_cholera.csv", "field/dhaka_covariates.csv")
 PUBLISHED = -3748.6
@@ -97,8 +102,44 @@ def case(deaths_file, census_file):
     return sj.Model(sde, observe, initial, accumulate=["D"]), table
 
 
-if __name__ == "__main__":
+def _cold(function):
     if not all(paths := [outside(name) for name in FILES]):
         raise SystemExit(f"Set SDEJAX_DATA to a folder that holds {FILES}.")
-    found = sj.log_likelihood(*case(*paths), ESTIMATES, substeps=20)
-    print(f"log likelihood {found}\npublished      {PUBLISHED}")
+    (table, notes), seconds, peak = isolated(function, paths, cores=2)
+    show(f"{notes}\n{seconds:.0f} s from a cold start, {peak:.1f} GB", table)
+
+
+def _likelihood(paths):
+    found = sj.log_likelihood(*case(*paths), ESTIMATES, substeps=20, error=0.3, progress=False)
+    return [{"sdejax": found.value, "error": found.error, "published": PUBLISHED}], found
+
+
+def _maximum(paths):
+    found = sj.estimate(*case(*paths), substeps=20, progress=False)
+    value = f"{found.log_likelihood:.2f} ± {found.log_likelihood_error:.2f}"
+    return found.summary(), "\n".join([f"log likelihood {value}", *found.warnings])
+
+
+def _posterior(paths):
+    fit = sj.fit(*case(*paths), substeps=20, progress=False)
+    return fit.summary(), "\n".join([str(fit.timings), *fit.warnings])
+
+
+def likelihood():
+    _cold(_likelihood)
+
+
+def maximum():
+    _cold(_maximum)
+
+
+def posterior():
+    _cold(_posterior)
+
+
+def pypomp():
+    subprocess.run([peers_python(), Path(__file__).with_name("cholera_pypomp.py")], check=True)
+
+
+if __name__ == "__main__":
+    main(likelihood, maximum, posterior, pypomp)

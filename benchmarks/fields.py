@@ -72,12 +72,7 @@ def estimate_phenobarbital(path, noise=None, **options):
 
 
 def estimate_noisy_phenobarbital(path):
-    """From NONMEM's estimates. The priors lead to a lower maximum, which has no assay error."""
-    init = {
-        name: {np.exp: np.log, np.square: np.sqrt}.get(scale, scale)(value)
-        for name, (value, _, scale) in NONMEM.items()
-    }
-    return estimate_phenobarbital(path, dist.HalfNormal(0.05), init=init | {"noise": 0.003})
+    return estimate_phenobarbital(path, dist.HalfNormal(0.05))
 
 
 class Absorption(sj.SDE):
@@ -110,6 +105,10 @@ def estimate_warfarin(path):
     return sj.estimate(
         warfarin_model(), sj.read_nonmem(path), time="TIME", unit="ID", progress=False
     )
+
+
+def fit_warfarin(path):
+    return sj.fit(warfarin_model(), sj.read_nonmem(path), time="TIME", unit="ID", progress=False)
 
 
 class CrossLagged(sj.SDE):
@@ -182,6 +181,20 @@ def fit_volatility(path):
     return sj.fit(sj.Model(sde, {"y": Return("h")}, sj.Stationary(), t0=0), table, progress=False)
 
 
+REPRESSILATOR = {"eff": 20.0, "n": 2.0, "KM": 40.0, "tau_mRNA": 2.0, "tau_prot": 10.0}
+
+
+def fit_repressilator(path, seed=0):
+    """Five rates, from the three proteins of one cell, seen every five minutes for five hours."""
+    centres = {"eff": 10, "n": 2.5, "KM": 60, "tau_mRNA": 3, "tau_prot": 15}
+    priors = {name: dist.LogNormal(np.log(centre), 0.5) for name, centre in centres.items()}
+    network, initial = sj.read_sbml(path, priors)
+    observe = {name: sj.obs.Normal(name, 30.0) for name in ("PX", "PY", "PZ")}
+    model = sj.Model(network, observe, initial, t0=0)
+    table = sj.simulate(model, np.arange(5, 301, 5), parameters=REPRESSILATOR, seed=seed)
+    return sj.fit(model, table, seed=seed, progress=False)
+
+
 def beside_nonmem(estimate):
     rows = {
         name: (float(scale(estimate.summary().loc[name, "estimate"])), value, se)
@@ -225,6 +238,11 @@ def _warfarin(path):
     return estimate.summary(), _warnings(estimate)
 
 
+def _warfarin_posterior(path):
+    fit = fit_warfarin(path)
+    return fit.summary().head(10), _warnings(fit)
+
+
 def _panel(path):
     estimate = estimate_panel(path)
     return estimate.summary(), _deviance(estimate, 23415.929)
@@ -233,6 +251,11 @@ def _panel(path):
 def _volatility(path):
     fit = fit_volatility(path)
     return beside_stochvol(fit), _warnings(fit)
+
+
+def _repressilator(path):
+    fit = fit_repressilator(path)
+    return fit.summary().assign(truth=pd.Series(REPRESSILATOR)), _warnings(fit)
 
 
 def phenobarbital():
@@ -245,6 +268,7 @@ def noisy_phenobarbital():
 
 def warfarin():
     _cold(_warfarin, "warfarin_pk.csv")
+    _cold(_warfarin_posterior, "warfarin_pk.csv")
 
 
 def panel():
@@ -255,5 +279,9 @@ def volatility():
     _cold(_volatility, "eurusd.csv")
 
 
+def repressilator():
+    _cold(_repressilator, "sbml/BIOMD0000000012.xml")
+
+
 if __name__ == "__main__":
-    main(phenobarbital, noisy_phenobarbital, warfarin, panel, volatility)
+    main(phenobarbital, noisy_phenobarbital, warfarin, panel, volatility, repressilator)
