@@ -1,6 +1,5 @@
 """The three examples of Golightly and Sherlock (2022), under each sampler."""
 
-import functools
 import time
 
 import numpy as np
@@ -23,7 +22,7 @@ class Trial:
 
     def __init__(self, model, table, method):
         fit = sj.fit(model, table, method=method, substeps=5, draws=4, progress=False)
-        self.chains, self.is_filter = fit._run.run.chains, method in SAMPLERS[:2]
+        self.chains, self.is_filter = fit._run.run.chains, fit.method in SAMPLERS[:2]
         self.records, self.seconds = [], 0.0
 
     def advance(self, until):
@@ -75,8 +74,10 @@ def birth_death():
 
 def birth_death_without_the_tail():
     """At error 5 these data let the birth rate vanish. This prior does not."""
-    build = functools.partial(cases.birth_death, prior=dist.LogNormal(-3, 0.5))
-    _example("Birth-death, narrow priors, error s.d.", build, (5.0,), seconds=8)
+    settings = ((4, 0.99), (8, 0.99), (8, 0.95), (16, 0.95), (16, 0.8))
+    given = [sj.methods.CPMMH(particles=count, rho=rho) for count, rho in settings]
+    table = compare(cases.birth_death(5.0, dist.LogNormal(-3, 0.5)), [*SAMPLERS, *given], 8)
+    show("Birth-death, error 5, narrow priors", table.assign(sampler=[*SAMPLERS, *["given"] * 5]))
 
 
 def lotka_volterra():

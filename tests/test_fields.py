@@ -1,10 +1,12 @@
 """Other fields' standard analyses give their published answers."""
 
+import warnings
+
 import numpy as np
 import pytest
 
 import sdejax as sj
-from benchmarks import fields
+from benchmarks import cholera, fields
 
 from .checks import Z, assert_reference
 
@@ -28,7 +30,7 @@ def test_the_panel_agrees_with_ctsem(outside):
 
 
 def test_phenobarbital_wants_no_noise_in_its_elimination(outside):
-    with pytest.warns(sj.ConvergenceWarning, match=r"boundary for \['noise'\]"):
+    with pytest.warns(sj.ConvergenceWarning, match=r"(boundary for|determine) \['noise'\]"):
         estimate = fields.estimate_noisy_phenobarbital(outside("field/phenobarbital.csv"))
     assert abs(-2 * estimate.log_likelihood - 871.147) < 1 + 2 * Z * estimate.log_likelihood_error
 
@@ -47,3 +49,28 @@ def test_the_volatility_agrees_with_stochvol(outside):
     for name, (mean, sd) in fields.STOCHVOL.items():
         assert_reference(fit.posterior[name], mean, sd)
     assert not fit.warnings
+
+
+def test_warfarins_posterior_has_no_warning(outside):
+    fit = fields.fit_warfarin(outside("field/warfarin_pk.csv"))
+    assert not fit.warnings
+    # Clearance is so well known that its posterior is the likelihood's normal approximation.
+    assert abs(fit.summary().loc["clearance.loc", "mean"] + 2.023) < 0.053 / 2
+
+
+def test_the_repressilators_rates_are_recovered(outside):
+    fit = fields.fit_repressilator(outside("field/sbml/BIOMD0000000012.xml"))
+    for name, truth in fields.REPRESSILATOR.items():
+        logs = np.log(fit.posterior[name].to_numpy())
+        assert abs(logs.mean() - np.log(truth)) < Z * logs.std(), name
+        assert logs.std() < 0.25, name  # half the prior's
+    assert not fit.warnings
+
+
+def test_choleras_maximum_is_no_lower_than_the_published_one(outside):
+    case = cholera.case(*map(outside, cholera.FILES))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", sj.ConvergenceWarning)  # some seasons have no reservoir
+        found = sj.estimate(*case, substeps=20, progress=False)
+    assert found.log_likelihood_error < 0.5
+    assert found.log_likelihood > cholera.PUBLISHED

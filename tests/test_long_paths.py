@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
-from sdejax.estimation import maximum
+from sdejax.estimation import maximum, scoring
 from sdejax.samplers.hopping import ARCHIVED, hopped
 
 from . import test_estimate
@@ -40,6 +40,42 @@ def test_a_dosed_state_is_guided_in_its_logarithm_and_keeps_eulers_likelihood():
     weights = guided_log_weights(model, table, planned=True, substeps=8)
     assert_mean(np.exp(weights) - blind.reshape(len(weights), -1).mean(1), 0)
     assert weights.std() < 0.6
+
+
+class Crowded(sj.SDE):
+    """It is defined only while `infected` is under `size`, which is no box."""
+
+    states = ("size", "infected")
+
+    def drift(self, t, x):
+        return jnp.array([0.1 * x[0], x[1] * (1 - x[1] / x[0]) - 0.2 * x[1]])
+
+    def diffusion(self, t, x):
+        return jnp.diag(jnp.array([0.3 * x[0], jnp.sqrt(0.5 * x[1] * (1 - x[1] / x[0]))]))
+
+
+def test_a_guide_in_logarithms_loses_no_path_that_is_inside_the_domain():
+    start = {"size": 100.0, "infected": 70.0}
+    model = sj.Model(Crowded(), {"y": sj.obs.Normal("infected", 30.0)}, start, t0=0)
+    size, infected = start.values()
+    with np.errstate(invalid="ignore"):
+        for noise in np.random.default_rng(0).normal(size=(16, 2, 200_000)):
+            births = infected * (1 - infected / size)
+            size = size * (1.025 + 0.15 * noise[0])
+            infected = infected + (births - 0.2 * infected) / 4 + np.sqrt(births / 8) * noise[1]
+    blind = np.where(infected * (1 - infected / size) >= 0, stats.norm.pdf(90, infected, 30), 0)
+    table = pd.DataFrame({"time": [4.0], "y": [90.0]})
+    weights = guided_log_weights(model, table, 20_000, planned=True, substeps=16)
+    assert_mean(np.nan_to_num(np.exp(weights)) - blind.reshape(len(weights), -1).mean(1), 0)
+
+
+def test_a_force_that_misses_a_part_of_the_score_is_corrected():
+    position, noise = np.random.default_rng(0).normal(size=(2, 8, 2000, 1))
+    # The likelihood is N(1, 1) and the tether N(0, 1), so the mean is 0.5, where the score is 0.5.
+    position = 0.5 + position * 0.5**0.5
+    score = 1 - position + noise - 0.4
+    found = scoring._regression(np.stack([position, score, score - position]), np.eye(1), np.eye(1))
+    assert abs(found.score[0] - 0.5) < Z * found.error[0] < 0.1
 
 
 def test_units_hop_to_a_mode_that_the_archive_lacks_and_keep_its_share():
@@ -92,5 +128,7 @@ def test_chains_find_the_maximum_where_importance_sampling_cannot(monkeypatch):
     np.testing.assert_allclose((found.summary()["estimate"] - best) / errors, 0, atol=Z * 0.03)
     np.testing.assert_allclose(found.summary()["se"], errors, rtol=0.15)
     assert abs(found.log_likelihood - top) < Z * found.log_likelihood_error + 0.05
-    for limit in found.profile("sigma").loc["sigma", ["lower", "upper"]]:
+    with pytest.warns(sj.ConvergenceWarning, match="linearised model"):
+        profile = found.profile("sigma")
+    for limit in profile.loc["sigma", ["lower", "upper"]]:
         assert abs(limit - best[1]) / errors[1] == pytest.approx(1.96, abs=0.4)

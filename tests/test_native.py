@@ -72,6 +72,11 @@ def test_powers_of_every_sign():
         agree(in_kernels(jax.vmap(unrolled(lax.pow)), x, y), np.power(x, y), 1e-12)
 
 
+def test_powers_of_whole_numbers_are_whole():
+    x, y = (part.ravel() for part in np.meshgrid(np.arange(-12.0, 13), np.arange(9.0)))
+    np.testing.assert_array_equal(in_kernels(jax.vmap(unrolled(lax.pow)), x, y), x**y)
+
+
 def test_remainders_at_and_beside_whole_multiples():
     rng = np.random.default_rng(0)
     y = np.append(rng.normal(size=300), [np.inf, 0, 1, 1, np.nan])
@@ -159,6 +164,13 @@ def test_indices_that_depend_on_the_input(seed):
     agree(in_kernels(everything(unrolled(function)), x), jax.jit(everything(function))(x))
     whole, x = jax.vmap(lambda x: x.astype(np.int32)), np.array([np.nan, 1e30, -np.inf, -2.7])
     agree(in_kernels(unrolled(whole), x), jax.jit(whole)(x))
+
+
+def test_a_lookup_mapped_over_columns_keeps_its_axes():
+    knots, values, x = np.arange(5.0), np.array([1.0, 4, 2, 8, 5]), np.array([[0.5, 1.5], [2.5, 3]])
+    with machine.wanted(True):
+        found = jax.jit(unrolled(jax.vmap(lambda own: jnp.interp(own, knots, values), 1)))(x)
+    agree(found, np.interp(x.T, knots, values))
 
 
 def test_what_a_kernel_cannot_do_is_left_to_xla():

@@ -42,6 +42,10 @@ _PLANNED_AS = {
     "em": "gibbs",
     "saem": "gibbs",
 }
+_ROUGH_PROFILES = (
+    "Markov chains found this maximum, and give no profiles. These are of the linearised model, "
+    "moved to the same maximum. Where they differ much from `.summary()`, trust that, or `sj.fit`."
+)
 
 
 def estimate(
@@ -168,7 +172,11 @@ def _reported(method: str, found: Maximum) -> tuple[dict[str, Any], dict[str, An
     se = np.sqrt(np.where(faults != "", np.diag(rough), np.diag(covariance)))
     precision = float_type().name
 
+    is_by_chains = found.is_by_chains
+
     def profile(wanted: list[str] | None, level: float) -> pd.DataFrame:
+        if is_by_chains:
+            warnings.warn(_ROUGH_PROFILES, ConvergenceWarning, stacklevel=3)
         with working_precision(precision), np.errstate(all="ignore"):
             return report.profile_table(se, wanted, level)
 

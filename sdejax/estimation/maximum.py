@@ -60,6 +60,7 @@ class Maximum(NamedTuple):
     error: float
     is_sampled: bool  # whether the surface was
     grid_error: Errors
+    is_by_chains: bool = False  # if so, the `optimum` is only the search's approximation
 
 
 def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
@@ -160,10 +161,13 @@ def _is_uneven(paths: Paths, integral: Integral) -> bool:
     return integral.ess.min() < _LEAST_ESS or (not is_bridged and integral.variance.mean() > 0.03)
 
 
-def _placed(mode: Mode, position: np.ndarray, units: Units, covariance: np.ndarray) -> Mode:
+def _placed(mode: Mode, optimum: Optimum, units: Units, covariance: np.ndarray) -> Mode:
+    # A parameter with a fault has no variance, but must be free to move on a finer grid.
+    rough = np.diag(newton.positive_inverse(optimum.precision, 1e-150))
+    covariance = covariance + np.diag(np.minimum(rough, 1) * (np.diag(covariance) == 0))
     root = newton.spectral(covariance / newton.sizes(covariance), lambda v: np.sqrt(np.abs(v)))
     return mode._replace(
-        point=as_working(Point(position[None], units.effects[None])),
+        point=as_working(Point(optimum.position[None], units.effects[None])),
         root=as_working((np.sqrt(newton.diagonal(covariance))[:, None] * root)[None]),
     )
 
@@ -176,13 +180,14 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
     mode = moved_to(plan.mode, found.position)
     surface = Surface(mode, mode.search.approximation)
     units, bounded = surface.modes(found.position), plan.batch.structure.bounded(False)
-    plan = dataclasses.replace(plan, mode=_placed(mode, found.position, units, found.covariance))
+    optimum = Optimum(surface, found.position, found.precision, bounded).levelled()
+    plan = dataclasses.replace(plan, mode=_placed(mode, optimum, units, found.covariance))
     draws = at_the_maximum(found)
     weights = refined(plan, Effort.aiming_at(0.2), keeps_grid=True).weights
     value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
     return Maximum(
         plan,
-        Optimum(surface, found.position, found.precision, bounded).levelled(),
+        optimum,
         found.covariance,
         found.faults,
         found.trace,
@@ -195,6 +200,7 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
         error,
         True,
         refining.errors_at_mode(plan, chain_draws(found.chains)),
+        is_by_chains=True,
     )
 
 
@@ -209,7 +215,9 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
         at = mode.point.common[0]
         if _is_uneven(paths, integrate(paths, mode.guide, at, batch.seed, budget=_SURFACE_BUDGET)):
             return _by_chains(plan, bar)
-    mode = refine_mode(mode, mode.search.approximation, with_prior=False)
+    # A sampled surface is good only near the point at which its guides were made.
+    is_tilted = mode.search.approximation.has_reference and not plan.traits.has_additive_noise
+    mode = refine_mode(mode, mode.search.approximation, with_prior=False, is_tilted=is_tilted)
     surface, paths = _surface(method, plan, mode), _paths(method, batch, mode, False)
     optimum = _optimum_near(batch, mode, surface)
     everything, statistics, converged = np.ones(len(optimum.position), bool), {}, True
@@ -256,6 +264,13 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
         optimum = dataclasses.replace(optimum, position=position)
     else:
         optimum, trace = climbed(optimum)
+        for _ in range(2 if is_sampled and proposal.centre.size else 0):
+            if integral(optimum.position).ess.min() >= 4 * _LEAST_ESS:
+                break
+            # The climb has left the proposal behind, and may have followed a few lucky draws.
+            proposal = fitted_proposal(pilot, proposal)
+            optimum, further = climbed(optimum)
+            trace += further[1:]
     if not np.isfinite(optimum.function(optimum.position)):
         raise ValueError(
             f"The likelihood under {method!r} is zero at the best start that was found. Pass start "
@@ -306,7 +321,7 @@ def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
         check["shift"] = shift
         value, error = (value, error) if is_sampled else (surface(optimum.position), 0.0)
     units = surface.modes(optimum.position)
-    plan = dataclasses.replace(plan, mode=_placed(mode, optimum.position, units, covariance))
+    plan = dataclasses.replace(plan, mode=_placed(mode, optimum, units, covariance))
     converged = bool(converged and is_maximum and (method in BY_EM or distance < 0.1))
     return Maximum(
         plan,

@@ -48,10 +48,17 @@ class _Regression(NamedTuple):
 
 
 def _scores(chains: Chains, record: Record) -> np.ndarray:
-    """The parameters and their scores, with axes (2, chains, draws, p)."""
+    """The parameters, their scores and the forces on them, with axes (3, chains, draws, p)."""
     root = np.asarray(chains.sampler.whitening.root[0], float)
     white, gradient = (part[0, ..., : len(root)] for part in record.draw.working)
-    return np.stack([record.draw.point.common[0], (gradient + white) @ np.linalg.inv(root)])
+    slopes = np.stack([gradient + white, gradient]) @ np.linalg.inv(root)
+    return np.stack([record.draw.point.common[0], *slopes])
+
+
+def _error(draws: np.ndarray) -> np.ndarray:
+    """Of the means over chains and draws, which are the first two axes."""
+    draws = np.moveaxis(draws, -1, 0)
+    return draws.std((1, 2)) / np.sqrt(np.nan_to_num(ess_bulk(draws), nan=1.0))
 
 
 def _regression(draws: np.ndarray, root: np.ndarray, guess: np.ndarray) -> _Regression:
@@ -61,8 +68,13 @@ def _regression(draws: np.ndarray, root: np.ndarray, guess: np.ndarray) -> _Regr
     y = ((draws[1] - means[1]) @ root).reshape(-1, size)
     cross = size * root.T @ guess @ root - x.T @ y
     slope = solve_continuous_lyapunov(x.T @ x + size * np.eye(size), cross + cross.T)
-    residuals = np.moveaxis((y + x @ slope).reshape(draws[1].shape), -1, 0)
-    error = residuals.std((1, 2)) / np.sqrt(np.nan_to_num(ess_bulk(residuals), nan=1.0))
+    error = _error((y + x @ slope).reshape(draws[1].shape))
+    # The forces average to zero, unless they miss something: a jump in the density, or the part
+    # of the noise's slope that a step damps near a bound. The scores then miss the same.
+    missed, doubt = means[2] @ root, _error(draws[2] @ root)
+    is_biased = np.abs(missed) > 2.5 * doubt
+    means[1] -= (missed * is_biased) @ inverse
+    error = np.where(is_biased, np.maximum(error, doubt), error)
     error = np.where(x.std(0).min() > 0.05, error, np.inf)  # chains that are stuck show nothing
     return _Regression(means[0], means[1], inverse.T @ slope @ inverse, error)
 
@@ -127,6 +139,7 @@ def scored(plan: Plan, bar: Any) -> Scored:
         bar.update()
         error = max(np.sqrt(np.mean(found.error**2)) / _TETHER, change / 1.5)
         is_precise = bool(done > 2 and error < _TOLERABLE and np.abs(step).max() < 0.5)
+        is_precise &= bool(np.linalg.eigvalsh(white)[0] > 0.25)  # or the axes are still a prior's
         spent = chains.iteration * int(chains.sampler.num_steps[0]) * chains.sampler.likelihood.work
         if is_precise and (error < _PRECISE or spent > _BUDGET):
             break

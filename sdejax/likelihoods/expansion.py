@@ -99,6 +99,8 @@ def expansion(
         return finite(np.moveaxis((up - down) / 2, 1, -1))
 
     centres = jax.tree.map(lambda part: finite(part[:, 0]), policies)
+    for own in centres:  # with a zero there, the weights would not match the noise
+        own.upper[..., np.eye(own.upper.shape[-1], dtype=bool)] = 1
     if is_small:  # and so long that the parameters are well known: reading slopes costs the most
         policies = [own._replace(gain=None, upper=None) for own in policies]
     return as_working(

@@ -266,6 +266,9 @@ def guided_step(
     lever = root
     if scheme.region.relative:
         level = relative.levelled(scheme.region, x, step.before)
+        # Part path and part reference, it may lie outside a region that holds both.
+        trial = scheme.step(sde, step.forcing, step.time, level, step.dt)[1]
+        level = jnp.where(jnp.isfinite(trial).all(), level, x)
         lever = scheme.step(sde, step.forcing, step.time, level, step.dt)[1]
     factor, pull = _tilt(ahead, lever, relative.deviation(scheme.region, mean, step.after))
     log_weight, jacobian = 0.5 * innovation @ innovation, linalg.diagonal(factor).prod()

@@ -324,7 +324,14 @@ def _spare_steps(chains: Chains) -> None:
 
 
 def _settle(chains: Chains) -> None:
-    run_adapting(chains, 4, 0.7)
+    """A chain that began on a cliff never moves, and its gradient would ruin the whitening."""
+    for shrink in (0.4, 0.0, None):
+        rates = run_adapting(chains, 4, 0.7).statistics["acceptance_rate"]
+        rates = rates[..., rates.shape[-1] // 2 :].mean(-1)
+        is_stuck = (rates < 1e-3) & (rates.max(1, keepdims=True) > 0.3)
+        if shrink is None or not is_stuck.any():
+            break
+        restart(chains, chains.states.position * np.where(is_stuck, shrink, 1)[..., None])
     _spare_steps(chains)
 
 

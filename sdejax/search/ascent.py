@@ -106,6 +106,7 @@ class Ascent:
     with_prior: bool = True  # of the common parameters
     held: tuple[int, ...] = ()  # those of them that stay where they are
     width: int = 1  # of the program that is already compiled, if one start can use it
+    is_tilted: bool = False  # whether its steps heed `tilt`
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> Evaluation:
         reference = self.reference if reference is None else reference
@@ -169,6 +170,28 @@ class Ascent:
         size = newton.sizes(np.abs(curvature.effects) + np.abs(newton.finite(here.precision)))
         self.information = newton.spectral(rest / size, lambda values: np.maximum(values, 0)) * size
 
+    def tilt(self, here: Evaluation) -> np.ndarray:
+        """The slope in the common parameters that holding `information` leaves out.
+
+        Without it, effects that each have few rows take up the error, whose scale comes out too
+        small. That slope is the gradient's second difference along the effects' axes.
+        """
+        if not (self.is_tilted and self.point.effects.size):
+            return np.zeros_like(here.gradient.common)
+        axes = newton.inverse_root(self.information + newton.finite(here.precision), self.floor[1])
+        # So much information hides the explicit terms' part, which the gradient already has.
+        bare = dataclasses.replace(self, information=1e8 * self.information + 1e8 * here.precision)
+
+        def slope(shift: Any) -> np.ndarray:
+            found = bare.evaluate(self.point._replace(effects=self.point.effects + shift))
+            return where(np.isfinite(found.total), found.gradient.common, np.nan * tilt)
+
+        tilt = -np.asarray(here.gradient.common, float)
+        centre = slope(0.0)
+        for axis in np.moveaxis(axes, -1, 0):
+            tilt += 2 * (slope(axis / 2) + slope(-axis / 2) - 2 * centre)
+        return newton.finite(tilt + centre)
+
     def _best_by_unit(
         self, start: Point, common: np.ndarray, own: np.ndarray, follow: np.ndarray
     ) -> tuple[Point, np.ndarray]:
@@ -192,13 +215,15 @@ class Ascent:
     def step(self, here: Evaluation, curvature: newton.Curvature, damping: np.ndarray) -> None:
         """Move every start uphill, raising its `damping` in place until it does."""
         gradient, start = Point(*map(newton.finite, here.gradient)), self.point
+        tilt = self.tilt(here)
+        gradient = gradient._replace(common=gradient.common + tilt)
         waiting = np.isfinite(here.total)
         for _ in range(5):
             common, own, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
             common = np.clip(common, -self.reach.common, self.reach.common)
             follow = -newton.times(coupling, common[..., None, :])
             trial, total = self._best_by_unit(start, common, own, follow)
-            improved = waiting & (total > here.total)
+            improved = waiting & (total + (tilt * common).sum(-1) > here.total)
             self.point = where(improved, trial, self.point)
             promised = (gradient.common * common).sum(-1) + (gradient.effects * own).sum((-1, -2))
             damping *= np.where(improved, 0.2, np.where(waiting, 8.0, 1.0))
@@ -244,6 +269,8 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
             curvature, score_slope = ascent.curvature(here, curvature)
             if done:
                 ascent.refresh_information(curvature, here)
+                slope = here.gradient.common + ascent.tilt(here)
+                here = here._replace(gradient=here.gradient._replace(common=slope))
                 return Summit(here, curvature, score_slope, settled)
             ascent.step(here, curvature, damping)
             ascent.refresh_information(curvature, here)

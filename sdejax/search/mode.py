@@ -24,6 +24,7 @@ from .ascent import Approximation, Ascent, Summit, climb, pick, where
 from .starts import explain_zero_density, start_point
 
 _MAX_ROUNDS = 100
+_APART = 50  # the squared distance, in s.d., at which two modes are distinct
 _KEPT = 1e300  # a score that no other start beats
 
 
@@ -135,6 +136,9 @@ def _climbed(search: Ascent) -> tuple[Mode, Summit]:
         climb(search, _MAX_ROUNDS, 0.5, moving=True)
         search.held = ()
     summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
+    if search.point.effects.size and np.isfinite(summarise(search, summit, 20).rival).any():
+        search.is_tilted = True  # which costs more, but may tell the modes apart
+        summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
     return summarise(search, summit), summit
 
 
@@ -217,15 +221,24 @@ def ascent_from(mode: Mode, approximation: Approximation, *, with_prior: bool = 
         feedback,
         with_prior,
         width=max(search.width, search.feedback.shape[1]) if is_compiled else 1,
+        is_tilted=search.is_tilted,
     )
 
 
-def refine_mode(mode: Mode, approximation: Approximation, *, with_prior: bool = True) -> Mode:
+def refine_mode(
+    mode: Mode, approximation: Approximation, *, with_prior: bool = True, is_tilted: bool = False
+) -> Mode:
     with np.errstate(all="ignore"):
         search = ascent_from(mode, approximation, with_prior=with_prior)
+        search.is_tilted |= is_tilted
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         refined = summarise(search, summit)
-    return refined._replace(faults=mode.faults, rival=mode.rival, strained=mode.strained)
+        # A coarse grid can ripple one mode into two, which the finer one then covers together.
+        away = newton.times(
+            np.linalg.pinv(newton.finite(refined.root)), mode.rival - refined.point.common
+        )
+        rival = where((away**2).sum(-1) <= _APART, np.nan * mode.rival, mode.rival)
+    return refined._replace(faults=mode.faults, rival=rival, strained=mode.strained)
 
 
 def moved_to(mode: Mode, common: np.ndarray) -> Mode:
@@ -326,7 +339,8 @@ def smoothed_states(
     return base, Point(*slopes)
 
 
-def summarise(search: Ascent, summit: Summit) -> Mode:
+def summarise(search: Ascent, summit: Summit, margin: float = 4) -> Mode:
+    """A rival's log mass is within this `margin` of the mode's."""
     here, curvature, score_slope, _ = summit
     floor = search.floor
     within = newton.inverse_root(search.information + newton.finite(here.precision), floor.effects)
@@ -342,7 +356,7 @@ def summarise(search: Ascent, summit: Summit) -> Mode:
     distance = (away * newton.times(pick(precision, best)[:, None], away)).sum(-1)
     slope = newton.finite(here.gradient.common)
     stationary = (newton.times(newton.transposed(root), slope) ** 2).sum(-1) < 1
-    rivals = (distance > 50) & stationary & (mass > pick(mass, best)[:, None] - 4)
+    rivals = (distance > _APART) & stationary & (mass > pick(mass, best)[:, None] - margin)
     rival = where(rivals.any(1), pick(search.point.common, rivals.argmax(1)), np.nan * away[:, 0])
 
     follow = -within @ newton.transposed(within) @ curvature.cross

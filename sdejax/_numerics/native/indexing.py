@@ -61,7 +61,8 @@ def gathered(equation: Any, x: Entries, indices: Entries) -> Entries:
 def searched(equation: Any, table: Entries, values: Entries) -> Entries:
     """`searchsorted`, by bisection."""
     out, (ordered, sought) = equation.outvars[0].aval, (var.aval for var in equation.invars)
-    if table.ndim != 1 or not table.size or ordered.dtype != sought.dtype:
+    # Under `vmap` the result's axes may be in another order than the values'.
+    if table.ndim != 1 or values.ndim > 1 or not table.size or ordered.dtype != sought.dtype:
         raise Unsupported("a search")
     # The side is not among the equation's parameters, but a tie shows it.
     is_right = as_known(equation, *(np.zeros(a.shape, a.dtype) for a in (ordered, sought)))[0].any()
