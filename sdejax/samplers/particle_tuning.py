@@ -118,16 +118,18 @@ def measure(
         usable, np.minimum((ratios - centre) ** 2, _GREATEST_SQUARE), _GREATEST_SQUARE
     )
     variances = particles * squares.sum(2) / (_REPLICATES - 1)  # draws, series, rhos, units
-    typical = variances[:, :, : len(rhos)].mean(0)
-    # Units are ranked over all draws, or their sampling error would be taken for their spread.
-    level = _falling(np.array(rhos), np.quantile(typical, 0.9, axis=(0, 2)))
-    profile = variances[:, :, : len(rhos)].mean((1, 2, 3))[:, None]
-    dead = ~np.asarray(alive.any((0, 2)))
     # With one state, sorting makes the estimate nearly smooth in the parameters. Otherwise most of
     # what their move changes is the resampling, which the next move changes again.
     problem = likelihood.problem
     is_smooth = problem.units == 1 and len(problem.free_states) == 1 and likelihood.sort
     lasting = 1.0 if is_smooth else 0.05
+    renewed = variances[:, :, : len(rhos)]
+    if is_smooth and any(rhos):  # what is held must not count twice
+        renewed = np.maximum(renewed - variances[:, :, -1:], renewed / 4)
+    # Units are ranked over all draws, or their sampling error would be taken for their spread.
+    level = _falling(np.array(rhos), np.quantile(renewed.mean(0), 0.9, axis=(0, 2)))
+    profile = renewed.mean((1, 2, 3))[:, None]
+    dead = ~np.asarray(alive.any((0, 2)))
     return RatioNoise(
         rhos,
         level * profile / np.maximum(profile.mean(0), 1e-300),
