@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import sdejax as sj
@@ -74,3 +75,10 @@ def test_choleras_maximum_is_no_lower_than_the_published_one(outside):
         found = sj.estimate(*case, substeps=20, progress=False)
     assert found.log_likelihood_error < 0.5
     assert found.log_likelihood > cholera.PUBLISHED
+
+
+def test_no_chain_stays_on_the_cliff_where_it_began(outside):
+    model = fields.phenobarbital_model(dist.HalfNormal(0.05))
+    table = sj.read_nonmem(outside("field/phenobarbital.csv"))
+    fit = sj.fit(model, table, time="TIME", unit="ID", chains=8, progress=False)
+    assert not fit.warnings

@@ -24,7 +24,7 @@ def _among(states: tuple[int, ...], x: State) -> np.ndarray:
 
 
 def _is_relative(region: Region, reference: State) -> Bool[Array, " d"]:
-    return _among(region.relative, reference) & (reference > 0)
+    return (reference > 0) & _among(region.relative, reference)
 
 
 def deviation(region: Region, x: State, reference: State) -> State:

@@ -240,16 +240,34 @@ class Summit(NamedTuple):
     settled: np.ndarray
 
 
+def _without_spikes(
+    ascent: Ascent, here: Evaluation, curvature: newton.Curvature, first: np.ndarray
+) -> Evaluation:
+    """A density can rise without limit as a scale vanishes, if some rows are then fitted exactly.
+
+    That is no mode, so starts that climb it count for nothing while there are others.
+    """
+    travelled = ascent.point.common - first
+    is_rising = here.gradient.common * np.sign(travelled) > 0.5
+    is_straight = np.abs(newton.diagonal(curvature.common)) < 0.01
+    is_far = np.isfinite(ascent.reach.common) & (np.abs(travelled) > 10)
+    is_spike = (is_rising & is_straight & is_far).any(-1)
+    is_spike &= (np.isfinite(here.total) & ~is_spike).any(1, keepdims=True)
+    return here._replace(common=np.where(is_spike, -np.inf, here.common))
+
+
 def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Summit:
     """Step until the objective changes by under `tolerance`."""
     damping = np.full(ascent.feedback.shape, 1.0)
-    curvature, totals = None, []
+    curvature, totals, first = None, [], ascent.point.common
     # With many parameters a Hessian costs as much as many steps, so it serves for several.
     size = sum(part.shape[-1] for part in ascent.point) - len(ascent.held)
     period = 4 if ascent.approximation.work > 1e5 else int(np.clip(size // 8, 1, 4))
     while True:
         share = 1.0 if 4 <= len(totals) < 15 else 0.5
         here = ascent.move_reference(share) if moving else ascent.evaluate(ascent.point)
+        if curvature is not None:
+            here = _without_spikes(ascent, here, curvature, first)
         totals.append(here.total)
         change = np.abs(totals[-1] - totals[-3]) if len(totals) > 2 else np.inf
         behind = totals[-1].max(1, keepdims=True) - totals[-1]

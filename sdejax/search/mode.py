@@ -176,7 +176,7 @@ def _best_search(batch: Batch, starts: Ascent) -> tuple[Mode, Summit]:
     if batch.padding or not (likelihood.has_reference and likelihood.has_hidden_states):
         return _by_linearising(batch, starts)
     # A fixed reference would fix the size of such noise, and so mislead about the states' scale.
-    is_blind = not noisy[list(set(batch.outline.measured) - {None})].any()
+    is_blind = not any(noisy[state] for state in batch.outline.measured if state is not None)
     second = _by_a_path(starts) if is_blind and likelihood.scheme.region.relative else None
     if second and _is_at_rest(*second):
         return second
