@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from jax import lax
 from jax.scipy import special
@@ -63,6 +64,21 @@ def test_the_exponential_and_the_logarithm_over_their_whole_range(kind):
         for own, function in zip(found, (np.exp, np.log), strict=True):
             expected = function(x.astype(float)).astype(kind)
             np.testing.assert_allclose(own, expected, rtol=4 * np.finfo(kind).eps)
+
+
+def test_what_newer_jax_writes_with_primitives_of_its_own():
+    def one(x):
+        counts = dist.NegativeBinomial2(jnp.exp(x), 1 + x * x).log_prob(7.0)
+        slopes = [jax.grad(f)(x / 4) for f in (jnp.tanh, jnp.arcsin, jax.nn.gelu)]
+        turns = [getattr(lax, name, jnp.sin)(x) for name in ("sinpi", "cospi")]
+        turns.append(jnp.copysign(2 + x, x))
+        return jnp.stack([counts, *slopes, *turns, jnp.log2(4 + x), x // 0.7, lax.round(x)])
+
+    def everything(function):
+        return jax.vmap(lambda x: (function(x), jax.jacfwd(function)(x)))
+
+    x = np.array([*np.random.default_rng(0).uniform(-3, 3, 30), -2.5, -1, 0.5, 1.5, 2])
+    agree(in_kernels(everything(unrolled(one)), x), jax.jit(everything(one))(x), 1e-9)
 
 
 def test_powers_of_every_sign():

@@ -35,6 +35,7 @@ _ELEMENTWISE = {
     *["atan", "atan2", "cos", "cosh", "sin", "sinh", "tan", "tanh"],
     *["acos", "acosh", "asin", "asinh", "atanh", "fmuladd", "polynomial"],
     *["digamma", "erf", "erfc", "exp", "exp2", "expm1", "lgamma", "log", "log1p", "logistic"],
+    *["cospi", "log2", "one_minus_square", "sinpi", "shift_right_arithmetic"],
     *["cbrt", "integer_pow", "pow", "rsqrt", "sqrt", "square"],
     *["add", "add_any", "sub", "mul", "div", "select_n"],
     *["convert_element_type", "bitcast_convert_type"],

@@ -38,6 +38,7 @@ class Traits(NamedTuple):
     reads_inputs: bool  # the SDE does
     shares_transitions: bool  # inputs only add to the drift
     varies_by_unit: bool  # the SDE does
+    has_affine_drift: bool
 
 
 def _unit(problem: Problem, covariates: Covariates, shift: Any) -> Unit:
@@ -87,7 +88,7 @@ def traits_of(problem: Problem) -> Traits:
         shares = degree(lambda x, u: drift(x=x, levels=u), x, levels) <= AFFINE
         shares &= degree(lambda u: noise(levels=u), levels) == CONSTANT
         shares &= not problem.outline.estimates_doses
-        is_linear &= degree(lambda x: drift(x=x), x) <= AFFINE
+        is_affine = degree(lambda x: drift(x=x), x) <= AFFINE
 
         def of_unit(effects: Array, design: Any) -> tuple[Array, Array]:
             common = jnp.zeros(problem.structure.size(False))
@@ -96,8 +97,8 @@ def traits_of(problem: Problem) -> Traits:
             return sde.drift(t, x), sde.covariance(t, x)
 
         varies = degree(of_unit, jnp.zeros(problem.structure.size(True)), own.design) != CONSTANT
-        facts = (is_homogeneous, is_linear, is_gaussian, is_additive, reads, shares)
-        found.append(Traits(*facts, varies and problem.units > 1))
+        facts = (is_homogeneous, is_linear and is_affine, is_gaussian, is_additive, reads, shares)
+        found.append(Traits(*facts, varies and problem.units > 1, is_affine))
 
     eqx.filter_eval_shape(examine, problem)
     return found[0]
@@ -237,6 +238,10 @@ def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> 
             and state not in outline.jumps
             and _stays_positive(probe, base, state, is_steady)
         ]
+        # Flows between states are curved in logarithms. That costs more than it gains where the
+        # states themselves are linear, or where effects take a path far from its reference.
+        if size > 1 and (traits.has_affine_drift or traits.varies_by_unit):
+            scaled = logged
     kept = tuple(
         (state, float(low), float(high))
         for state, (low, high) in sorted(bounds.items())

@@ -43,6 +43,12 @@ def _logistic(x: Value) -> Value:
     return result
 
 
+def _of_half_turns(name: str, x: Value) -> Value:
+    whole = apply("rint", x)
+    value = apply(name, (x - whole) * math.pi)
+    return where(apply("eq", whole * 0.5, apply("floor", whole * 0.5)), value, -value)
+
+
 _COMPOSED: dict[str, Callable[..., Value]] = {
     "max": scalars.maximum,
     "min": scalars.minimum,
@@ -52,6 +58,10 @@ _COMPOSED: dict[str, Callable[..., Value]] = {
     "square": lambda x: x * x,
     "rsqrt": lambda x: 1 / apply("sqrt", x),
     "exp2": lambda x: apply("exp", x * math.log(2)),
+    "log2": lambda x: apply("log", x) / math.log(2),
+    "one_minus_square": lambda x: (1 + x) * (1 - x),
+    "sinpi": functools.partial(_of_half_turns, "sin"),
+    "cospi": functools.partial(_of_half_turns, "cos"),
     "is_finite": lambda x: apply("fabs", x) < np.inf,
     "stop_gradient": lambda x: with_rule(x, HELD),
     "logistic": _logistic,
@@ -78,6 +88,13 @@ def _elementwise(equation: Any, *entries: Value) -> Value:
         return cast(first, dtype, "view")
     if name == "round" and params["rounding_method"] == jax.lax.RoundingMethod.TO_NEAREST_EVEN:
         return apply("rint", first)
+    if name == "round":
+        size = apply("fabs", first)
+        is_tie = apply("eq", size - apply("floor", size), 0.5)
+        return with_rule(where(is_tie, first + 0.5 * first / size, apply("rint", first)), HELD)
+    if name == "shift_right_arithmetic" and is_known(entries[1]):  # which reads a sign
+        most = 8 * dtype.itemsize - 1
+        return apply("ashr", first, entries[1] if 0 <= entries[1] <= most else most)
     if name == "fabs" and dtype.kind == "i":
         return where(first < 0, -first, first)
     if name in _PLAIN and not (name in ("div", "fmod") and dtype.kind == "i"):  # which may trap
