@@ -110,8 +110,8 @@ def _cold(function):
 
 
 def _likelihood(paths):
-    found = sj.log_likelihood(*case(*paths), ESTIMATES, substeps=20, error=0.3, progress=False)
-    return [{"sdejax": found.value, "error": found.error, "published": PUBLISHED}], found
+    found = sj.log_likelihood(*case(*paths), ESTIMATES, substeps=20, progress=False)
+    return [{"less the published value": found.value - PUBLISHED, "error": found.error}], found
 
 
 def _maximum(paths):

@@ -183,7 +183,7 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
     optimum = Optimum(surface, found.position, found.precision, bounded).levelled()
     plan = dataclasses.replace(plan, mode=_placed(mode, optimum, units, found.covariance))
     draws = at_the_maximum(found)
-    weights = refined(plan, Effort.aiming_at(0.2), keeps_grid=True).weights
+    weights = refined(plan, Effort.aiming_at(0.1), keeps_grid=True).weights
     value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
     return Maximum(
         plan,
