@@ -189,6 +189,14 @@ def test_a_lookup_mapped_over_columns_keeps_its_axes():
     agree(found, np.interp(x.T, knots, values))
 
 
+def test_a_check_that_nothing_reads_keeps_no_law_out_of_a_kernel():
+    def density(x):
+        law = dist.MultivariateNormal(jnp.zeros(2), jnp.diag(jnp.exp(x)), validate_args=True)
+        return law.mean + x
+
+    agree(in_kernels(unrolled(density), np.ones(2)), np.ones(2))
+
+
 def test_what_a_kernel_cannot_do_is_left_to_xla():
     def function(x):
         return lax.while_loop(lambda x: x < 100, lambda x: x * x, x)

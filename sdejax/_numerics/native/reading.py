@@ -203,6 +203,16 @@ def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> lis
     raise Unsupported(name)
 
 
+def _needed(jaxpr: Any) -> list[Any]:
+    """NumPyro traces checks of a law's arguments, such as eigenvalues, and never reads them."""
+    used, equations = {var for var in jaxpr.outvars if not isinstance(var, Literal)}, []
+    for equation in reversed(jaxpr.eqns):
+        if used.intersection(equation.outvars):
+            used.update(var for var in equation.invars if not isinstance(var, Literal))
+            equations.append(equation)
+    return equations[::-1]
+
+
 def _evaluate(graph: Graph, jaxpr: Any, args: Sequence[Entries]) -> list[Entries]:
     """`graph` is only watched for its size."""
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], args, strict=True))
@@ -210,7 +220,7 @@ def _evaluate(graph: Graph, jaxpr: Any, args: Sequence[Entries]) -> list[Entries
     def read(var: Any) -> Entries:
         return _known(var.val, var.aval) if isinstance(var, Literal) else values[var]
 
-    for equation in jaxpr.eqns:
+    for equation in _needed(jaxpr):
         for var in equation.outvars:
             _check(var.aval)
         with np.errstate(all="ignore"):
