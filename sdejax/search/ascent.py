@@ -221,6 +221,9 @@ class Ascent:
         for _ in range(5):
             common, own, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
             common = np.clip(common, -self.reach.common, self.reach.common)
+            if self.is_tilted:  # the curvature knows nothing of the tilt, and would overshoot
+                longest = np.abs(common / self.reach.common).max(-1, initial=0, keepdims=True)
+                common = common / np.maximum(8 * longest, 2)
             follow = -newton.times(coupling, common[..., None, :])
             trial, total = self._best_by_unit(start, common, own, follow)
             improved = waiting & (total + (tilt * common).sum(-1) > here.total)
@@ -287,6 +290,8 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
             curvature, score_slope = ascent.curvature(here, curvature)
             if done:
                 ascent.refresh_information(curvature, here)
+                if ascent.is_tilted:  # starts are compared by their own effects' volume
+                    here = here._replace(units=ascent.evaluate(ascent.point).units)
                 slope = here.gradient.common + ascent.tilt(here)
                 here = here._replace(gradient=here.gradient._replace(common=slope))
                 return Summit(here, curvature, score_slope, settled)
