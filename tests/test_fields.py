@@ -31,8 +31,11 @@ def test_the_panel_agrees_with_ctsem(outside):
 
 
 def test_phenobarbital_wants_no_noise_in_its_elimination(outside):
-    with pytest.warns(sj.ConvergenceWarning, match=r"(boundary for|determine) \['noise'\]"):
-        estimate = fields.estimate_noisy_phenobarbital(outside("field/phenobarbital.csv"))
+    estimate = fields.estimate_noisy_phenobarbital(outside("field/phenobarbital.csv"))
+    table = estimate.summary()
+    # The maximum by Monte Carlo, with the paths in closed form. It is 0.04 above that of no noise.
+    exact = [-5.376, 0.156, -0.026, 0.166, 0.155, 0.0075, 0.110]
+    assert (np.abs(table["estimate"] - exact) < table["se"]).all(), table
     assert abs(-2 * estimate.log_likelihood - 871.147) < 1 + 2 * Z * estimate.log_likelihood_error
 
 
