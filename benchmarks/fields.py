@@ -66,9 +66,9 @@ NONMEM = {
 }
 
 
-def estimate_phenobarbital(path, noise=None, **options):
+def estimate_phenobarbital(path, noise=None):
     model, table = phenobarbital_model(noise), sj.read_nonmem(path)
-    return sj.estimate(model, table, time="TIME", unit="ID", progress=False, **options)
+    return sj.estimate(model, table, time="TIME", unit="ID", progress=False)
 
 
 def estimate_noisy_phenobarbital(path):

@@ -106,7 +106,7 @@ class Ascent:
     with_prior: bool = True  # of the common parameters
     held: tuple[int, ...] = ()  # those of them that stay where they are
     width: int = 1  # of the program that is already compiled, if one start can use it
-    is_tilted: bool = False  # whether its steps heed `tilt`
+    is_tilted: bool = False  # whether its steps heed `tilt`, which needs effects
 
     def evaluate(self, point: Point, move: bool = False, reference: Any = None) -> Evaluation:
         reference = self.reference if reference is None else reference
@@ -176,7 +176,7 @@ class Ascent:
         Without it, effects that each have few rows take up the error, whose scale comes out too
         small. That slope is the gradient's second difference along the effects' axes.
         """
-        if not (self.is_tilted and self.point.effects.size):
+        if not self.is_tilted:
             return np.zeros_like(here.gradient.common)
         axes = newton.inverse_root(self.information + newton.finite(here.precision), self.floor[1])
         # So much information hides the explicit terms' part, which the gradient already has.

@@ -230,7 +230,7 @@ def refine_mode(
 ) -> Mode:
     with np.errstate(all="ignore"):
         search = ascent_from(mode, approximation, with_prior=with_prior)
-        search.is_tilted |= is_tilted
+        search.is_tilted |= is_tilted and search.point.effects.size > 0
         summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
         refined = summarise(search, summit)
         # A coarse grid can ripple one mode into two, which the finer one then covers together.
