@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import stats
 
 import sdejax as sj
-from sdejax._numerics import runtime
-from sdejax.likelihoods import priors
+from sdejax._compile import runtime
+from sdejax.problem import priors
 
 from . import cases, disguised, hard
 from .measure import main, show
@@ -215,7 +215,7 @@ def samplers():
         )
 
 
-@mock.patch("sdejax.estimation.maximum._BUDGET", 1e5)  # intervals do not use the check
+@mock.patch("sdejax.mle.maximum._BUDGET", 1e5)  # intervals do not use the check
 def coverage(replicates=200):
     rate = sj.Random(dist.LogNormal, loc=dist.Normal(0, 1), scale=dist.HalfNormal(1))
     model = sj.Model(

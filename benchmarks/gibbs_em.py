@@ -36,7 +36,7 @@ def _study(kind, method, bridge="brownian", size=(100, 100), draws=250):
     if method == "gibbs":
         result = sj.fit(model, table, **options, method=gibbs(), draws=draws)
     else:
-        with mock.patch("sdejax.estimation.em.Gibbs", gibbs):  # `estimate` has no such option
+        with mock.patch("sdejax.mle.em.Gibbs", gibbs):  # `estimate` has no such option
             result = sj.estimate(model, table, **options, method=method, init=STARTS[kind])
     print(*result.warnings, sep="\n")
     save(sj.plots.traces(result, list(STARTS[kind])), f"{kind}-{method}-{bridge}-{size[0]}.png")
@@ -62,7 +62,7 @@ def studies():
 
 
 # The paper's Gibbs sampler keeps each of 1,000 sweeps.
-@mock.patch("sdejax.sampling.chains.Chains.choose_thinning", mock.Mock())
+@mock.patch("sdejax.mcmc.chains.Chains.choose_thinning", mock.Mock())
 def bridges_compared(size=(50, 20)):
     """On a tenth of the paper's data, as the exact splice costs a dozen paths for each bridge."""
     for kind in STARTS:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import sdejax as sj
-from sdejax.results.diagnostics import ess_bulk
+from sdejax.diagnostics.convergence import ess_bulk
 
 from . import cases
 

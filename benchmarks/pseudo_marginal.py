@@ -7,9 +7,9 @@ import numpyro.distributions as dist
 import pandas as pd
 
 import sdejax as sj
-from sdejax._numerics.runtime import working_precision
-from sdejax.results.diagnostics import ess_bulk
-from sdejax.sampling.chains import joined
+from sdejax._compile.runtime import working_precision
+from sdejax.diagnostics.convergence import ess_bulk
+from sdejax.mcmc.chains import joined
 
 from . import cases
 from .measure import main, save, show

@@ -15,7 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import sdejax as sj
-from sdejax.results.diagnostics import ess_bulk
+from sdejax.diagnostics.convergence import ess_bulk
 
 from . import cases
 from .measure import OUTPUT, c_yardstick, isolated, least_ess, show, speed

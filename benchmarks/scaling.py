@@ -6,11 +6,12 @@ import jax
 import numpy as np
 import pandas as pd
 
-from sdejax._numerics.runtime import bind, map_arrays
+from sdejax._compile.runtime import bind, map_arrays
 from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.likelihoods.problem import Point
-from sdejax.likelihoods.resolution import single
+from sdejax.likelihoods.guided.likelihood import guided_likelihood
+from sdejax.problem.problem import Point
+from sdejax.problem.resolution import single
 
 from . import cases
 from .measure import best_time, isolated, main, show
@@ -32,7 +33,7 @@ def _one_gradient(rows=20, units=1, substeps=5):
             None,
             0,
         )
-        likelihood = map_arrays(lambda part: part[0], batch.guided())
+        likelihood = map_arrays(lambda part: part[0], guided_likelihood(batch))
         point = Point(np.zeros(2), np.zeros((units, int(units > 1))))
         run = bind(
             _gradient, likelihood, point, np.zeros(likelihood.innovation_count), likelihood.guesses

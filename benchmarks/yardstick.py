@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import sdejax as sj
-from sdejax.results.diagnostics import ess_bulk
+from sdejax.diagnostics.convergence import ess_bulk
 
 from . import cases
 from .measure import c_yardstick, isolated, least_ess, main, show, speed, timed_fit

@@ -1,7 +1,7 @@
 """Fit stochastic differential equations to sparse, noisy, partly observed data."""
 
 from . import bridges, datasets, kernels, lna, methods, models, obs, paths, plots
-from ._numerics.runtime import set_loop_options as _set_loop_options
+from ._compile.runtime import set_loop_options as _set_loop_options
 from .api.comparison import evidence, log_likelihood
 from .api.estimate import estimate
 from .api.fit import extend, fit
@@ -10,20 +10,20 @@ from .api.leave_out import unit_log_likelihood
 from .api.refine import refine
 from .api.sweeps import compare_bridges, sweep_bridges
 from .api.unconstrained import Unconstrained, unconstrained
-from .data.nonmem import read_nonmem
-from .data.tables import read_table
+from .io.nonmem import read_nonmem
+from .io.sbml.network import read_sbml
+from .io.tables import read_table
 from .model.effects import GammaPrecision, Input, Linear, Random, Shared
 from .model.forcing import Dose
 from .model.model import Model
 from .model.reactions import Reactions
 from .model.sde import SDE, Param
 from .model.stationary import Stationary
+from .predict.simulation import simulate
 from .results.estimate import Estimate
 from .results.fit import ConvergenceWarning, Fit
 from .results.fits import Fits
-from .results.simulation import simulate
 from .results.storage import load
-from .sbml.network import read_sbml
 
 __version__ = "0.2.0"
 __all__ = [

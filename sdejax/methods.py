@@ -1,11 +1,11 @@
 """The methods' options, for `sj.fit(..., method=sj.methods.ACPMMH(rho=0.9))`."""
 
-from .samplers.augmented import ACPMMH, Innovation
-from .samplers.gibbs import Gibbs
-from .samplers.hmc import HMC
-from .samplers.lna import LNA, LNAA, LNAM, RRTR
-from .samplers.marginal import Kalman, Mesh
-from .samplers.particle import CPMMH, PMMH
+from .mcmc.bridged.augmented import ACPMMH, Innovation
+from .mcmc.bridged.gibbs import Gibbs
+from .mcmc.bridged.pseudo_marginal import CPMMH, PMMH
+from .mcmc.gradient.hmc import HMC
+from .mcmc.gradient.lna import LNA, LNAA, LNAM, RRTR
+from .mcmc.gradient.marginal import Kalman, Mesh
 
 __all__ = [
     "ACPMMH",

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from ._numerics.runtime import working_precision
+from ._compile.runtime import working_precision
 from .api.sweeps import fitting_construct, make_case
 from .model.observations import Law
 from .model.sde import SDE
+from .problem.labels import flattened, label
 from .results.estimate import Estimate
 from .results.fit import Fit
-from .results.layout import flattened, label
 from .results.result import check_level
 
 if TYPE_CHECKING:

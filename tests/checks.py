@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sdejax.results.diagnostics import diagnose, ess_bulk
+from sdejax.diagnostics.convergence import diagnose, ess_bulk
 
 Z = 4.5
 

@@ -7,16 +7,17 @@ import jax
 import numpy as np
 
 import sdejax as sj
-from sdejax._numerics.runtime import call, map_arrays
+from sdejax._compile.runtime import call, map_arrays
 from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.likelihoods.bridged import FilteredLikelihood
-from sdejax.likelihoods.problem import Point
-from sdejax.likelihoods.resolution import single
-from sdejax.samplers import blocked
-from sdejax.samplers.hmc import HMC
-from sdejax.samplers.lna import has_closed_form, lna_likelihood
-from sdejax.samplers.plan import outlined
+from sdejax.likelihoods.bridged.likelihood import FilteredLikelihood
+from sdejax.likelihoods.guided.likelihood import guided_likelihood
+from sdejax.mcmc.bridged import blocked
+from sdejax.mcmc.gradient.hmc import HMC
+from sdejax.mcmc.gradient.lna import has_closed_form, lna_likelihood
+from sdejax.planning.plan import outlined
+from sdejax.problem.problem import Point
+from sdejax.problem.resolution import single
 
 
 def dataset_of(model, table, **layout):
@@ -49,7 +50,7 @@ def guided_log_weights(model, table, count=4000, width=1.0, planned=False, **lay
     with jax.enable_x64(True):
         batch, point = _prepare(model, table, **layout)
         batch = outlined(HMC(), batch).batch if planned else batch
-        likelihood = _first(batch.guided())
+        likelihood = _first(guided_likelihood(batch))
         innovations = np.random.default_rng(0).normal(size=(count, likelihood.innovation_count))
         correction = (np.log(width) - (width**2 - 1) * innovations**2 / 2).sum(1)
         return call(_guided, likelihood, point, width * innovations) + correction
@@ -63,7 +64,7 @@ def filter_log_estimates(model, table, particles=16, sort=None, count=2000, **la
     """What "pmmh" and "cpmmh" build on. Its bridges are those of "acpmmh" and "innovation" too."""
     with jax.enable_x64(True):
         (batch, point), rng = _prepare(model, table, **layout), np.random.default_rng(0)
-        problem, data = batch.guided().problem, batch.datasets[0]
+        problem, data = guided_likelihood(batch).problem, batch.datasets[0]
         guess, start = batch.guess(_first(problem), data), [model.initial[s] for s in model.states]
         around = np.where(np.isnan(guess), start, guess)[None]
         segments = batch.stack(lambda _, data: batch.blocks(data))

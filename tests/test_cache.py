@@ -17,7 +17,7 @@ import numpyro.distributions as dist
 import pytest
 
 import sdejax as sj
-from sdejax._numerics import disk, programs, runtime
+from sdejax._compile import disk, programs, runtime
 
 ONES = np.ones(3, np.float32)
 RATE = 1.0

@@ -5,9 +5,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from sdejax.checks import mixing
-from sdejax.checks.doubts import poor_mixing
-from sdejax.likelihoods.resolution import single
+from sdejax.diagnostics import mixing
+from sdejax.diagnostics.findings import poor_mixing
+from sdejax.problem.resolution import single
 
 from . import linear
 from .estimators import dataset_of

@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 
 import sdejax as sj
 from benchmarks import cholera, hard
-from sdejax.estimation.proposal import Proposal
+from sdejax.integration.proposal import Proposal
 
 from . import linear
 from .checks import Z, assert_mean

@@ -10,7 +10,7 @@ import xarray as xr
 import sdejax as sj
 from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.data.tables import canonical
+from sdejax.io.tables import canonical
 from sdejax.results.frames import dataset_to_frame, frame_to_dataset
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")

@@ -13,7 +13,7 @@ from scipy import stats
 
 import sdejax as sj
 from benchmarks import disguised, hard
-from sdejax.results.diagnostics import ess_bulk
+from sdejax.diagnostics.convergence import ess_bulk
 
 from . import linear, oracles, pinned
 from .checks import Z, assert_normal_moments, assert_same_posterior

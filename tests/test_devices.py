@@ -17,11 +17,11 @@ import pytest
 import sdejax as sj
 from benchmarks import cases
 from sdejax import check_device
-from sdejax._numerics import devices, runtime
-from sdejax.likelihoods.problem import build_problem
-from sdejax.likelihoods.resolution import prepared, single
-from sdejax.samplers.registry import METHODS
-from sdejax.sampling import chains, driver
+from sdejax._compile import devices, runtime
+from sdejax.mcmc import chains, driver
+from sdejax.mcmc.registry import METHODS
+from sdejax.problem.problem import build_problem
+from sdejax.problem.resolution import prepared, single
 
 from . import linear
 from .estimators import dataset_of

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import sdejax as sj
-from sdejax._numerics import runtime
+from sdejax._compile import runtime
 
 from .test_likelihoods import DOSED, Integrated
 

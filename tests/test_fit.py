@@ -16,10 +16,10 @@ import pytest
 import xarray as xr
 
 import sdejax as sj
-from sdejax._numerics import runtime
-from sdejax.checks import stalling
-from sdejax.samplers import hamiltonian
-from sdejax.sampling import driver
+from sdejax._compile import runtime
+from sdejax.diagnostics import stalling
+from sdejax.mcmc import driver
+from sdejax.mcmc.gradient import hamiltonian
 
 from . import linear, oracles
 from .checks import assert_converged, assert_normal_moments, assert_posterior

@@ -10,9 +10,9 @@ import pytest
 from scipy import integrate, linalg, stats
 
 import sdejax as sj
-from sdejax.likelihoods.problem import Point
-from sdejax.likelihoods.resolution import single
 from sdejax.model.speed import SpeedMeasure
+from sdejax.problem.problem import Point
+from sdejax.problem.resolution import single
 
 from . import linear, oracles
 from .checks import assert_mean, assert_posterior

@@ -12,7 +12,7 @@ import sdejax as sj
 from sdejax._numerics.random import key_from, seeds
 from sdejax.model.forcing import Forcing, InputSlot
 from sdejax.paths.jumps import jump_interval
-from sdejax.results.jumps import check_jumped, check_jumps
+from sdejax.predict.jumps import check_jumped, check_jumps
 
 from .checks import assert_mean, assert_normal_moments
 from .estimators import dataset_of

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
-from sdejax.likelihoods import priors
-from sdejax.likelihoods.resolution import single
+from sdejax.problem import priors
+from sdejax.problem.resolution import single
 
 from . import linear, oracles
 from .checks import assert_mean, assert_normal_moments, assert_unbiased

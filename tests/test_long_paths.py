@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
-from sdejax.estimation import maximum, scoring
-from sdejax.samplers.hopping import ARCHIVED, hopped
+from sdejax.mcmc.gradient.hopping import ARCHIVED, hopped
+from sdejax.mle import maximum, scoring
 
 from . import test_estimate
 from .checks import Z, assert_mean

@@ -8,8 +8,8 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
-from sdejax._numerics.native import machine
-from sdejax._numerics.unroll import scan, unrolled
+from sdejax._compile.native import machine
+from sdejax._compile.unroll import scan, unrolled
 
 pytestmark = [
     pytest.mark.skipif(not machine.is_available(), reason="kernels are switched off"),

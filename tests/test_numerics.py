@@ -9,11 +9,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from sdejax._numerics import kalman, linalg, xla
+from sdejax._compile import xla
+from sdejax._compile.runtime import call, is_wide, map_lanes
+from sdejax._compile.unroll import scan, unrolled
+from sdejax._numerics import kalman, linalg
 from sdejax._numerics.random import normal
-from sdejax._numerics.runtime import call, is_wide, map_lanes
-from sdejax._numerics.unroll import scan, unrolled
-from sdejax.likelihoods import particles
+from sdejax.likelihoods.bridged import filter as particles
 
 from . import oracles
 

@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
-from sdejax._numerics.runtime import as_working
+from sdejax._compile.runtime import as_working
 from sdejax.data.segments import covariates, take, timeline
 from sdejax.model.unit import resolve
 

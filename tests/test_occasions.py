@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import sdejax as sj
-from sdejax.results.visual_check import binned, compared
+from sdejax.predict.visual_check import binned, compared
 
 from .checks import assert_normal_moments, assert_posterior
 from .estimators import dataset_of

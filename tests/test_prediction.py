@@ -13,10 +13,10 @@ import pytest
 import sdejax as sj
 from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.likelihoods.resolution import single
-from sdejax.results.layout import draws_dataset
-from sdejax.results.plans import in_model_terms, joined
-from sdejax.sampling.identity import Identity
+from sdejax.mcmc.identity import Identity
+from sdejax.predict.plans import in_model_terms, joined
+from sdejax.problem.labels import draws_dataset
+from sdejax.problem.resolution import single
 
 from . import pinned
 from .checks import assert_normal_moments

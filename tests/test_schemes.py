@@ -9,12 +9,13 @@ import scipy.linalg
 
 import sdejax as sj
 from benchmarks import hard
-from sdejax._numerics.degree import AFFINE, CONSTANT, NONLINEAR, degree
-from sdejax.likelihoods.resolution import single
-from sdejax.likelihoods.traits import region_of, traits_of
+from sdejax._compile.degree import AFFINE, CONSTANT, NONLINEAR, degree
+from sdejax.analysis.traits import region_of, traits_of
+from sdejax.likelihoods.guided.likelihood import guided_likelihood
 from sdejax.model.forcing import Forcing
 from sdejax.paths.halving import Halved
 from sdejax.paths.schemes import Euler, Linearised, Taylor, linear_transition
+from sdejax.problem.resolution import single
 
 from .estimators import dataset_of
 
@@ -137,7 +138,7 @@ def test_a_path_has_innovations_only_for_the_noises_that_act(double, first, seco
     model = sj.Model(sde, {"y": sj.obs.Normal("b", 0.1)}, {"a": 1.0, "b": 0.0}, t0=0)
     dataset = dataset_of(model, {"time": [1, 2], "y": [0.3, 0.4]}, substeps=3)
     batch = single(model, dataset, None, 0).with_scheme(Euler())
-    assert batch.guided().innovation_count == 6 * noises
+    assert guided_likelihood(batch).innovation_count == 6 * noises
 
 
 def test_a_halved_step_has_the_moments_of_two_half_steps(double):

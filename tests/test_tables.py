@@ -10,8 +10,8 @@ import polars
 import pytest
 
 import sdejax as sj
-from sdejax.data import files
 from sdejax.data.segments import segments
+from sdejax.io import files
 
 from .estimators import dataset_of
 

@@ -9,7 +9,7 @@ from scipy import stats
 import sdejax as sj
 from benchmarks import cases
 from sdejax._numerics.split_mix import bulk_normal, split_mix
-from sdejax.samplers.particle_tuning import RatioNoise, has_stuck
+from sdejax.mcmc.bridged.particle_tuning import RatioNoise, has_stuck
 
 from .checks import assert_mean
 

@@ -1,1 +1,1 @@
-"""Small-matrix algebra, Gaussian densities, ODE stepping, random numbers and precision."""
+"""Small-matrix algebra, the Kalman update, ODE steps and random numbers."""

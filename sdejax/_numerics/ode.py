@@ -10,7 +10,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, PyTree, ScalarLike
 
-from .unroll import scan, unrolled
+from .._compile.unroll import scan, unrolled
 
 
 class Solver(eqx.Module):

@@ -13,8 +13,8 @@ import numpy as np
 from jax.extend.random import define_prng_impl
 from jaxtyping import Array, PRNGKeyArray, UInt32, UInt64
 
+from .._compile.runtime import float_type
 from .random import normal
-from .runtime import float_type
 
 
 def split_mix(

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._numerics.runtime import float_type
-from ..checks.doubts import doubts, poor_mixing
-from ..checks.mixing import entry_names
+from .._compile.runtime import float_type
 from ..data.dataset import Dataset
-from ..likelihoods.batch import Batch
+from ..diagnostics.findings import doubts, poor_mixing
+from ..diagnostics.mixing import entry_names
+from ..mcmc.driver import Run
+from ..problem.batch import Batch
+from ..problem.labels import label, parameter_variables, plain
 from ..results.fit import summarise
 from ..results.frames import frame_to_dataset
-from ..results.layout import label, parameter_variables, plain
-from ..sampling.driver import Run
 
 KEEP = ("summary", "parameters", "all")
 _COLUMNS = ("mean", "sd", "lower", "upper", "ess_bulk", "r_hat")

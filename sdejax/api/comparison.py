@@ -10,24 +10,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._compile.runtime import as_working, call, float_type, working_precision
 from .._numerics.progress import progress_bar
-from .._numerics.runtime import as_working, call, float_type, working_precision
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..estimation.evidence import evidence_weights
-from ..estimation.integrand import Effort, is_thin
-from ..estimation.proposal import Weights
-from ..estimation.refinement import Refined, plan_given, refined
-from ..likelihoods.batch import Batch
-from ..likelihoods.given import improper_laws, with_given
-from ..likelihoods.problem import Point, Problem
-from ..likelihoods.resolution import single
+from ..integration.evidence import evidence_weights
+from ..integration.integrand import Effort, is_thin
+from ..integration.proposal import Weights
+from ..integration.refinement import Refined, plan_given, refined
+from ..mcmc.gradient.marginal import Mesh
 from ..model.model import Model
+from ..planning.choice import planned
+from ..planning.plan import Plan
+from ..problem.batch import Batch
+from ..problem.given import improper_laws, with_given
+from ..problem.labels import label
+from ..problem.problem import Point, Problem
+from ..problem.resolution import single
 from ..results.fit import ConvergenceWarning, Fit
-from ..results.layout import label
-from ..samplers.marginal import Mesh
-from ..samplers.plan import Plan
-from ..samplers.planning import planned
 from .fit import check_counts, check_model
 
 _NEGLIGIBLE = 1e-7  # an error that is reported as none

@@ -7,29 +7,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._compile.runtime import float_type, timed, working_precision
 from .._numerics.progress import progress_bar
-from .._numerics.runtime import float_type, timed, working_precision
-from ..checks.approximations import approximations
-from ..checks.doubts import Findings, doubts
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..estimation.importance import Integral
-from ..estimation.maximum import BY_EM, Maximum, maximum
-from ..estimation.optimum import BOUNDARY, SINGULAR
-from ..estimation.report import Report
-from ..likelihoods.batch import Batch
-from ..likelihoods.resolution import single
+from ..diagnostics.approximations import approximations
+from ..diagnostics.findings import Findings, doubts
+from ..integration.importance import Integral
+from ..mcmc.bridged.gibbs import check_scalar
+from ..mcmc.gradient.lna import LNA, check_gaussian
+from ..mcmc.registry import method_named
+from ..mle.maximum import BY_EM, Maximum, maximum
+from ..mle.optimum import BOUNDARY, SINGULAR
+from ..mle.report import Report
 from ..model.model import Model
+from ..optimize import newton
+from ..optimize.mode import states_at
+from ..planning.choice import planned, touched_states
+from ..problem.batch import Batch
+from ..problem.labels import draws_dataset, label, observed_dataset
+from ..problem.resolution import single
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning
 from ..results.frames import frame_to_dataset
-from ..results.layout import draws_dataset, label, observed_dataset
-from ..samplers.gibbs import check_scalar
-from ..samplers.lna import LNA, check_gaussian
-from ..samplers.planning import planned, touched_states
-from ..samplers.registry import method_named
-from ..search import newton
-from ..search.mode import states_at
 from .fit import NO_UNKNOWNS, check_counts, check_model
 
 # The sampler whose plan each method shares.

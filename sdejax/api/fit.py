@@ -11,25 +11,25 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .._compile.runtime import float_type, timed, working_precision
 from .._numerics.progress import progress_bar
-from .._numerics.runtime import float_type, timed, working_precision
-from ..checks.approximations import approximations
-from ..checks.doubts import doubts
-from ..checks.mixing import Mixing
-from ..checks.stalling import stalled_sampling, stalled_warm_up
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..likelihoods.resolution import single
+from ..diagnostics.approximations import approximations
+from ..diagnostics.findings import doubts
+from ..diagnostics.mixing import Mixing
+from ..diagnostics.stalling import stalled_sampling, stalled_warm_up
+from ..mcmc import driver
+from ..mcmc.checkpoint import Checkpoint
+from ..mcmc.gradient.hmc import HMC
+from ..mcmc.method import Method
+from ..mcmc.registry import method_named
 from ..model.model import Model
+from ..planning.choice import planned, recalled
+from ..planning.warming import warmed_up
+from ..problem.labels import draws_dataset, observed_dataset
+from ..problem.resolution import single
 from ..results.fit import ConvergenceWarning, Fit
-from ..results.layout import draws_dataset, observed_dataset
-from ..samplers.hmc import HMC
-from ..samplers.planning import planned, recalled
-from ..samplers.registry import method_named
-from ..samplers.warming import warmed_up
-from ..sampling import driver
-from ..sampling.checkpoint import Checkpoint
-from ..sampling.method import Method
 
 NO_UNKNOWNS = "There is nothing to estimate. Give a parameter a prior in place of its number."
 

@@ -9,24 +9,23 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.devices import series_per_block, side_by_side, thread_count
+from .._compile.devices import series_per_block, side_by_side, thread_count
+from .._compile.runtime import float_type, is_wide, timed, working_precision
 from .._numerics.progress import progress_bar
-from .._numerics.runtime import float_type, is_wide, timed, working_precision
-from ..checks.approximations import approximations
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
 from ..data.rows import Layout, Rows, identify, read_rows
-from ..likelihoods.batch import Batch
-from ..likelihoods.guided import Padding
-from ..likelihoods.resolution import single
+from ..diagnostics.approximations import approximations
+from ..mcmc import driver
+from ..mcmc.method import Method
+from ..mcmc.registry import method_named
 from ..model.model import Model
+from ..planning.choice import planned
+from ..planning.warming import warmed_up
+from ..problem.batch import Batch, Padding
+from ..problem.resolution import single
 from ..results.fit import ConvergenceWarning
 from ..results.fits import Fits
-from ..samplers.planning import planned
-from ..samplers.registry import method_named
-from ..samplers.warming import warmed_up
-from ..sampling import driver
-from ..sampling.method import Method
 from .collection import KEEP, Collection
 from .fit import NO_UNKNOWNS, check_counts, check_model
 

@@ -6,19 +6,20 @@ import jax
 import numpy as np
 import xarray as xr
 
-from .._numerics.runtime import as_working, call, map_arrays, working_precision
-from ..estimation.importance import integrate
-from ..likelihoods.batch import Batch
-from ..likelihoods.marginal import FilteredPaths, GuidedPaths
-from ..likelihoods.problem import Point, Problem
-from ..likelihoods.resolution import walk_of
+from .._compile.runtime import as_working, call, map_arrays, working_precision
+from ..integration.importance import integrate
+from ..integration.marginal import FilteredPaths, GuidedPaths
+from ..likelihoods.guided.likelihood import guided_likelihood
+from ..mcmc.gradient.hmc import HMC
+from ..mcmc.gradient.lna import LNA, LNAA
+from ..mcmc.registry import method_named
+from ..optimize.mode import Mode, find_mode
+from ..planning.choice import planned
+from ..problem.batch import Batch
+from ..problem.labels import label, plain
+from ..problem.problem import Point, Problem
+from ..problem.resolution import walk_of
 from ..results.fit import Fit
-from ..results.layout import label, plain
-from ..samplers.hmc import HMC
-from ..samplers.lna import LNA, LNAA
-from ..samplers.planning import planned
-from ..samplers.registry import method_named
-from ..search.mode import Mode, find_mode
 from .fit import check_counts
 
 
@@ -40,7 +41,7 @@ def _own_likelihood(fit: Fit, batch: Batch) -> tuple[FilteredPaths | GuidedPaths
     mode = source.mode
     # The other methods' modes may be missing, or be the linear noise approximation's.
     if mode is None or source.method.name not in ("hmc", "kalman", "mesh"):
-        mode = find_mode(source.batch, source.batch.guided())
+        mode = find_mode(source.batch, guided_likelihood(source.batch))
     likelihood: Any = mode.search.approximation
     if likelihood.has_reference:
         return GuidedPaths(likelihood, mode.reference), mode

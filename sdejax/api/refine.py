@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..planning.plan import fineness
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning, Fit
-from ..samplers.plan import fineness
 from .estimate import estimate
 from .fit import fit as run_fit
 

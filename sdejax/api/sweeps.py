@@ -13,15 +13,16 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array
 
+from .._compile.devices import spread, worker_count
+from .._compile.runtime import as_working, call, map_arrays, timed, working_precision
 from .._numerics import linalg
-from .._numerics.devices import spread, worker_count
 from .._numerics.kalman import Measurement
 from .._numerics.ode import Solver
 from .._numerics.random import key_from, normal, seeds
-from .._numerics.runtime import as_working, call, map_arrays, timed, working_precision
 from ..bridges.constructs import CONSTRUCTS, Lindstrom, construct_named
 from ..bridges.crossing import BladtSorensen, stationary_law
 from ..bridges.loop import Construct, Interval, walk
+from ..diagnostics.convergence import ess_bulk
 from ..kernels import independence
 from ..lna.transition import flow
 from ..model.effects import is_declared
@@ -29,7 +30,6 @@ from ..model.observations import Exact, Law, quantities
 from ..model.sde import SDE, check_coefficients
 from ..model.unit import Observed, Unit
 from ..paths.lamperti import Lamperti, grid_shares
-from ..results.diagnostics import ess_bulk
 from .fit import check_counts
 
 _BLOCK = 64

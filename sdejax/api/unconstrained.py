@@ -7,15 +7,15 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
+from .._compile.runtime import map_arrays
 from .._numerics import linalg
-from .._numerics.runtime import map_arrays
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..likelihoods.problem import finite_or_zero_density
-from ..likelihoods.resolution import single
+from ..mcmc.gradient.hmc import HMC, GuidedSampler, guided_sampler
 from ..model.model import Model
-from ..samplers.hmc import HMC, GuidedSampler, guided_sampler
-from ..samplers.planning import planned
+from ..planning.choice import planned
+from ..problem.problem import finite_or_zero_density
+from ..problem.resolution import single
 from .fit import check_counts, check_model
 
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, ScalarLike
 
+from .._compile.unroll import scan, unrolled
 from .._numerics import kalman, linalg
 from .._numerics.ode import Solver
-from .._numerics.unroll import scan, unrolled
 from ..lna.transition import Moments, flow, moments
 from .loop import Construct, Interval, Step
 

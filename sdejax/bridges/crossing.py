@@ -19,9 +19,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar, ScalarLike
 
-from .._numerics.runtime import select, vmap
+from .._compile.runtime import select, vmap
+from .._compile.unroll import scan
 from .._numerics.split_mix import bulk_normal
-from .._numerics.unroll import scan
 from ..paths.lamperti import Lamperti, brownian_bridge, grid_shares, implicit_path, path_term
 
 

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar, ScalarLike
 
+from .._compile.unroll import scan, unrolled
 from .._numerics import kalman, linalg
 from .._numerics.kalman import Measurement
 from .._numerics.random import normal
-from .._numerics.unroll import scan, unrolled
 from ..model.sde import SDE, is_defined
 
 

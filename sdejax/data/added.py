@@ -2,9 +2,9 @@
 
 import re
 
+from ..io.tables import Table
 from ..model.forcing import ESTIMATED, Dose
 from ..model.model import Model
-from .tables import Table
 
 
 def check_added_columns(model: Model, table: Table) -> None:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..io.tables import as_numbers, distinct_cells, warn_of_lookalikes
 from .formulas import Use, column_uses, parsed
-from .tables import as_numbers, distinct_cells, warn_of_lookalikes
 
 Covariate = np.ndarray | pd.Categorical
 

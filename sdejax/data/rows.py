@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..io.dates import are_days_already, as_date, as_dates, check_plain_times
+from ..io.tables import Table, as_numbers, distinct_cells, load_table, warn_of_lookalikes, widened
 from ..model.model import Model
 from .added import check_added_columns
 from .columns import numeric_columns
-from .dates import are_days_already, as_date, as_dates, check_plain_times
 from .design import Covariate, as_covariate
 from .formulas import formula_columns
-from .tables import Table, as_numbers, distinct_cells, load_table, warn_of_lookalikes, widened
 
 _DAYS = {
     "second": 1 / 86400,

@@ -10,7 +10,7 @@ import numpyro
 import numpyro.distributions as dist
 from jaxtyping import Array
 
-from .._numerics.runtime import as_working, call
+from .._compile.runtime import as_working, call
 from ..model.effects import Input, Linear, Random, Shared, is_declared
 from ..model.model import Model
 from ..model.observations import evaluate

@@ -4,7 +4,7 @@
 `build_kernel` and `as_top_level_api`, and runs under `blackjax.util.run_inference_algorithm`.
 """
 
-from ..likelihoods.particles import Noise, particle_filter
+from ..likelihoods.bridged.filter import Noise, particle_filter
 from . import (
     acpmmh,
     conjugate,

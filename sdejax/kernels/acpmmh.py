@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, ScalarLike
 
+from .._compile.runtime import select
 from .._numerics.leaves import Leaf
 from .._numerics.random import normal
-from .._numerics.runtime import select
 from . import crank_nicolson, pseudo_marginal
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, random_step, sampling_algorithm
 

@@ -16,8 +16,8 @@ import jax.random as jr
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from .._compile.runtime import select
 from .._numerics import linalg
-from .._numerics.runtime import select
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
 __all__ = [

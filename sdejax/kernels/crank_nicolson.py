@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import ArrayLike, PRNGKeyArray, PyTree, Scalar, ScalarLike
 
-from .._numerics.runtime import select
+from .._compile.runtime import select
 from .._numerics.split_mix import bulk_normal
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 

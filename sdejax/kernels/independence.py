@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import jax.random as jr
 from jaxtyping import Array, Float, Int, PRNGKeyArray, PyTree, Scalar
 
-from .._numerics.runtime import select
+from .._compile.runtime import select
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, sampling_algorithm
 
 __all__ = ["IndependenceState", "as_top_level_api", "build_kernel", "init", "run_block"]

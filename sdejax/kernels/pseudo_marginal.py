@@ -13,8 +13,8 @@ import jax
 import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray, PyTree, ScalarLike
 
+from .._compile.runtime import select
 from .._numerics.random import normal
-from .._numerics.runtime import select
 from . import crank_nicolson
 from ._common import MetropolisInfo, SamplingAlgorithm, metropolis, random_step, sampling_algorithm
 

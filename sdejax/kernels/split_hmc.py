@@ -16,9 +16,9 @@ import jax.random as jr
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar, ScalarLike
 
+from .._compile.runtime import select
 from .._numerics.leaves import Leaf
 from .._numerics.random import normal
-from .._numerics.runtime import select
 from ._common import SamplingAlgorithm, metropolis, sampling_algorithm
 
 __all__ = ["SplitHMCInfo", "SplitHMCState", "as_top_level_api", "build_kernel", "init"]

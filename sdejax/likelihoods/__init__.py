@@ -1,1 +1,1 @@
-"""From a model and its data to log densities and their unbiased estimators."""
+"""A file or a folder for each implementation of `AbstractLikelihood`."""

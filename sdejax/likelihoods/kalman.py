@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._compile.runtime import as_working, vmap
+from .._compile.unroll import unrolled
 from .._numerics.leaves import Leaf
-from .._numerics.runtime import as_working, vmap
-from .._numerics.unroll import unrolled
 from ..data.segments import Intervals
 from ..lna.transition import Moments
 from ..model.forcing import Forcing
 from ..model.unit import Unit
 from ..paths.schemes import linear_transition
-from .batch import Batch
+from ..problem.batch import Batch
+from ..problem.problem import Problem
 from .lna import LNALikelihood
-from .problem import Problem
 
 
 class KalmanLikelihood(LNALikelihood):

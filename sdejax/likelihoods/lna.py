@@ -1,7 +1,7 @@
 """A model's likelihood under the linear noise approximation."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -16,10 +16,11 @@ from ..lna.filtering import Filtered, backward_sample, lna_prediction, run_filte
 from ..lna.transition import Moments
 from ..model.observations import Exact, Normal
 from ..model.unit import Unit
-from .problem import Point, Problem
+from ..problem.problem import Point, Problem
+from .base import AbstractFilter
 
 
-class LNALikelihood(eqx.Module):
+class LNALikelihood(AbstractFilter):
     """Initial states count among the effects, so each filter starts from a known state."""
 
     problem: Problem
@@ -27,12 +28,6 @@ class LNALikelihood(eqx.Module):
     solver: Solver | None = eqx.field(static=True)
     restart: bool = eqx.field(static=True)
     on_log_scale: str | None = eqx.field(static=True, default=None)  # the SDE's method that does it
-
-    has_reference: ClassVar[bool] = False
-
-    @property
-    def has_hidden_states(self) -> bool:
-        return False
 
     @property
     def work(self) -> int:
@@ -123,11 +118,3 @@ class LNALikelihood(eqx.Module):
         return self.segments.at_nodes(starts, [m for m, _ in rows]), self.segments.at_nodes(
             certain, [v for _, v in rows]
         )
-
-    def first_reference(self, point: Point) -> tuple:
-        return ()
-
-    def approximate(
-        self, point: Point, reference: tuple, move: Array, feedback: Array
-    ) -> tuple[Array, tuple]:
-        return self.log_likelihood(point), ()

@@ -15,16 +15,16 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
+from .._compile.runtime import as_working, map_arrays
+from .._compile.unroll import unrolled
 from .._numerics.leaves import Leaf
 from .._numerics.random import normal
-from .._numerics.runtime import as_working, map_arrays
-from .._numerics.unroll import unrolled
 from ..data.grid import fine_grid
 from ..paths.guided import Constraints, Evidence, guided_step
 from ..paths.relative import deviation
-from .guided import GuidedLikelihood, Reference
-from .lane import Lane
-from .problem import Point, Problem, finite_or_zero_density
+from ..problem.problem import Point, Problem, finite_or_zero_density
+from .guided.lane import Lane
+from .guided.likelihood import GuidedLikelihood, Reference
 
 
 def _at(tree: Any, index: Any) -> Any:

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar, ScalarLike
 
+from .._compile.runtime import vmap
+from .._compile.unroll import scan, unrolled
 from .._numerics import kalman, linalg
 from .._numerics.kalman import Measurement
 from .._numerics.ode import Solver
 from .._numerics.random import normal
-from .._numerics.runtime import vmap
-from .._numerics.unroll import scan, unrolled
 from ..model.sde import SDE, is_defined
 from .transition import Moments, moments
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
+from .._compile.degree import AFFINE, CONSTANT, degree
+from .._compile.unroll import known_zeros, scalar_program, unrolled
 from .._numerics import linalg
-from .._numerics.degree import AFFINE, CONSTANT, degree
-from .._numerics.unroll import known_zeros, scalar_program, unrolled
 from .initial import JointNormal
 from .sde import SDE
 from .speed import SpeedMeasure

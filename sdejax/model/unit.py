@@ -12,10 +12,10 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
+from .._compile.runtime import vmap
 from .._numerics import linalg
 from .._numerics.kalman import Measurement
 from .._numerics.leaves import Leaf
-from .._numerics.runtime import vmap
 from .dosing import Given, Schedule, schedule
 from .effects import INVERSE_LINKS, Input, Linear, Occasion, Random, Shared, is_declared
 from .forcing import InputSlot, OccasionSlot, is_slot, with_inputs

@@ -12,8 +12,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
+from .._compile.unroll import unrolled
 from .._numerics import linalg
-from .._numerics.unroll import unrolled
 from ..model.forcing import Forcing
 from ..model.sde import SDE, noise_count
 from .euler import kept_defined

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Scalar
 
-from .._numerics.unroll import scan
+from .._compile.unroll import scan
 from ..model.forcing import Forcing
 from ..model.sde import SDE
 from .schemes import EULER, Scheme

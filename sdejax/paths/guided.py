@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
+from .._compile.unroll import fused, scan, unrolled
 from .._numerics import linalg
 from .._numerics.kalman import agrees
 from .._numerics.leaves import Leaf
-from .._numerics.unroll import fused, scan, unrolled
 from ..model.forcing import Forcing
 from ..model.sde import SDE
 from . import relative

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, Scalar, ScalarLike
 
+from .._compile.unroll import scalar_program, scan, unrolled
 from .._numerics import linalg
 from .._numerics.ode import Solver
-from .._numerics.unroll import scalar_program, scan, unrolled
 from ..model.sde import SDE, is_defined
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
+from .._compile.unroll import scan
 from .._numerics import linalg
-from .._numerics.unroll import scan
 from ..model.forcing import Forcing
 from ..model.sde import SDE, is_defined, noise_root
 from .region import Region

@@ -1,1 +1,1 @@
-"""What a fit returns: draws, diagnostics, predictions, plots and their storage."""
+"""The objects that users hold, and their storage."""

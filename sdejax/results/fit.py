@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .diagnostics import diagnose, has_moved
-from .layout import flattened, label
+from ..diagnostics.convergence import diagnose, has_moved
+from ..problem.labels import flattened, label
 from .predictive import Predictive
 from .result import check_level
 

@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._numerics.runtime import working_precision
+from .._compile.runtime import working_precision
 from ..data.building import build_dataset
 from ..data.rows import read_rows
-from ..likelihoods.resolution import examine, prepared
+from ..problem.labels import draws_dataset, label, observed_dataset
+from ..problem.resolution import examine, prepared
 from .fit import Fit
 from .frames import dataset_to_frame
-from .layout import draws_dataset, label, observed_dataset
 from .result import Result
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..data.tables import as_numbers
+from ..io.tables import as_numbers
 
 
 def frame_to_dataset(frame: pd.DataFrame) -> xr.Dataset:

@@ -8,26 +8,26 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from .._compile.runtime import as_working, call, working_precision
 from .._numerics.ode import Solver
-from .._numerics.runtime import as_working, call, working_precision
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
 from ..data.rows import Rows, read_rows
 from ..data.segments import segments
 from ..likelihoods.lna import LNALikelihood
-from ..likelihoods.problem import build_problem
-from ..likelihoods.resolution import examine, prepared, walk_of
-from ..likelihoods.structure import Slot, Structure
 from ..model.effects import Occasion
 from ..model.model import Model
-from .conditioning import conditioned
-from .layout import label
-from .observing import wanted_rows
-from .plans import Plan, in_model_terms, joined, read_alone
-from .residuals import one_step_ahead
+from ..predict.conditioning import conditioned
+from ..predict.observing import wanted_rows
+from ..predict.plans import Plan, in_model_terms, joined, read_alone
+from ..predict.residuals import one_step_ahead
+from ..predict.simulation import as_design, is_table, simulate_rows, tidy
+from ..predict.visual_check import by_row, compared
+from ..problem.labels import label
+from ..problem.problem import build_problem
+from ..problem.resolution import examine, prepared, walk_of
+from ..problem.structure import Slot, Structure
 from .result import Result, check_level
-from .simulation import as_design, is_table, simulate_rows, tidy
-from .visual_check import by_row, compared
 
 
 class Predictive(Result):

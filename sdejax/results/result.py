@@ -5,42 +5,22 @@ import html
 import json
 import os
 import warnings
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any, ClassVar
 
 import pandas as pd
 import xarray as xr
 
-from .._numerics.runtime import working_precision
+from .._compile.runtime import working_precision
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..likelihoods.fingerprint import changed_parts, fingerprint
-from ..likelihoods.resolution import examine, prepared, walk_of
+from ..io.writing import writable, write_atomically
 from ..model.model import Model
 from ..model.signatures import changed_names
+from ..problem.fingerprint import changed_parts, fingerprint
+from ..problem.resolution import examine, prepared, walk_of
 from .frames import dataset_to_frame, frame_to_dataset
 
 FORMAT_VERSION = 2
-
-
-def write_atomically(path: Path, write: Callable[[Path], Any]) -> None:
-    """Whenever the process dies, `path` holds either the old content or the new."""
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        write(temporary)
-        with temporary.open("rb+") as file:
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    finally:
-        temporary.unlink(missing_ok=True)
-
-
-def writable(path: str | os.PathLike) -> Path:
-    path = Path(path).expanduser()
-    if path.is_dir() or not path.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {str(path)!r}. Name a file in a folder that exists.")
-    return path
 
 
 def check_level(level: float) -> None:

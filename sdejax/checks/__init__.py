@@ -1,1 +1,0 @@
-"""Every reason to doubt a result, for all entry points alike."""

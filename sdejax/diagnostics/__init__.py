@@ -1,0 +1,1 @@
+"""Convergence diagnostics, and every other reason to doubt a result."""

@@ -1,0 +1,212 @@
+"""The one list of reasons to doubt a result, each with what to try.
+
+`fit`, `fit_each`, `extend` and `estimate` all fill in what they know of `Findings`, and run it.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from ..optimize.mode import Mode
+from ..problem.structure import Structure
+from .mixing import Mixing
+
+GRID_TOLERANCE = 0.1
+"""The bias that a grid may leave, in posterior s.d. or standard errors."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Findings:
+    """Of one series."""
+
+    method: str
+    structure: Structure
+    mode: Mode
+    series: int = 0
+    mixing: Mixing | None = None
+    least_ess: float = 400
+    most_r_hat: float = 1.01
+    statistics: Mapping[str, float] = dataclasses.field(default_factory=dict)  # means
+    grid_error: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    is_automatic: bool = False  # whether the grid was ours to choose
+    touches: str | None = None  # a state whose paths come near a bound that the method kills at
+    is_maximum: bool = True
+    on_boundary: Sequence[str] = ()
+    undetermined: Sequence[str] = ()
+    importance: Mapping[str, float] = dataclasses.field(default_factory=dict)
+
+
+def poor_mixing(found: Findings) -> str | None:
+    if (mixing := found.mixing) is None:
+        return None
+    # Among hundreds of effects and states, some R-hat passes 1.01 by chance.
+    least = np.where(mixing.is_common, found.least_ess, min(found.least_ess, 100))
+    most = np.where(mixing.is_common, found.most_r_hat, 1.05)
+    poor = np.flatnonzero((mixing.r_hat > most) | (mixing.ess < least) | (mixing.tail < least / 2))
+    if not len(poor):
+        return None
+    worst = poor[np.minimum(mixing.ess, 2 * mixing.tail)[poor].argmin()]
+    name, ess, tail, r_hat = (part[worst] for part in mixing[:4])
+    other = ", `method='auto'`" * (found.method not in ("hmc", "kalman", "mesh"))
+    remedy = (
+        "Try more `draws`, or `sj.extend(fit, ess=400)`."
+        if not r_hat > 1.05
+        else f"The chains disagree. Try tighter priors for what the data say little about, "
+        f"start values in `init=`{other}, or more `draws`."
+    )
+    others = f", the least of {len(poor)} doubtful quantities" * (len(poor) > 1)
+    fault = (
+        "never moved"
+        if ess == 1 and np.isinf(r_hat)
+        else f"has R-hat {r_hat:.3f} and an effective sample size of {ess:.0f} ({tail:.0f} in the "
+        "tails)"
+    )
+    return f"The fit has not converged: {name} {fault}{others}. {remedy}"
+
+
+def _finer(found: Findings) -> str:
+    return "" if found.is_automatic else "leaving out `substeps` and `max_step`, or "
+
+
+def _divergences(found: Findings) -> str | None:
+    if (share := found.statistics.get("diverging", 0)) > 0.02:
+        return (
+            f"{share:.0%} of trajectories diverged, so a tail of the posterior may be missed. Try "
+            f"{_finer(found)}priors that keep noise and error scales away from zero."
+        )
+
+
+def _undefined(found: Findings) -> str | None:
+    if (share := found.statistics.get("undefined", 0)) > 0.5:
+        return (
+            f"{share:.0%} of proposals blew up or left the region where the model is defined, so "
+            f"the boundary shapes this posterior. Try {_finer(found)}modelling a logarithm."
+        )
+
+
+def _fast_reversion(found: Findings) -> str | None:
+    """At 0.4 the grid takes 2% off a rate, and the loss grows as the square."""
+    if (reversion := found.statistics.get("reversion_per_step", 0)) > 0.4:
+        return (
+            f"The grid is too coarse: in one unit, the rate of mean reversion times the step is "
+            f"{reversion:.2g}, which biases that rate. Raise `substeps` until it is under 0.4."
+        )
+
+
+def _curved_drift(found: Findings) -> str | None:
+    if (error := found.statistics.get("drift_error", 0)) > 0.3:
+        return (
+            f"The grid is too coarse: the noise is so small beside the drift's curvature that the "
+            f"time step may bias a parameter by {error:.2g} s.d. Use "
+            f"{np.ceil(np.sqrt(error / 0.1)):.0f} times the `substeps`, or another method."
+        )
+
+
+def _grid(found: Findings) -> str | None:
+    poor = {name: error for name, error in found.grid_error.items() if error > GRID_TOLERANCE}
+    if not poor:
+        return None
+    name = max(poor, key=poor.__getitem__)
+    size = f"about {poor[name]:.2g} s.d." if np.isfinite(poor[name]) else "an unknown amount"
+    remedy = (
+        "Refining stopped at its budget. Write the model in coordinates in which it is nearer to "
+        "linear, or pass a fine `max_step` and wait longer."
+        if found.is_automatic
+        else "Leave out `substeps` and `max_step` to get the answer for the SDE itself."
+    )
+    return f"The grid is too coarse: it biases {name} by {size} (see `.grid_error`). {remedy}"
+
+
+def _boundary_law(found: Findings) -> str | None:
+    if found.touches:
+        return (
+            f"Paths of {found.touches} come near a bound, where {found.method!r} cannot follow the "
+            "SDE: it neither stays at a bound nor leaves it. Use `method='auto'`, or "
+            "`Model(boundary='kill')` to condition on paths that stay inside."
+        )
+
+
+def _second_mode(found: Findings) -> str | None:
+    rival = found.mode.rival[found.series]
+    if rival.size and np.isfinite(rival).all():
+        distance = np.abs(rival - found.mode.point.common[found.series])
+        index = (distance / np.linalg.norm(found.mode.root[found.series], axis=-1)).argmax()
+        return (
+            f"The search found a second mode of similar mass, which differs most in "
+            f"{found.structure.common_name(index)}, and which this result may not cover. Compare "
+            "results from other `init=` or `seed=`, and use priors to rule one mode out."
+        )
+
+
+def _strained_prior(found: Findings) -> str | None:
+    if found.mixing is not None and (index := found.mode.strained[found.series]) >= 0:
+        return (
+            f"{found.structure.common_name(index)} lies far out in the tail of its prior. Either "
+            "that prior conflicts with the data, or the search for a start missed a better mode. "
+            "Check the prior, and compare a fit from plausible values in `init=`."
+        )
+
+
+def _no_maximum(found: Findings) -> str | None:
+    if not found.is_maximum:
+        return (
+            f"{found.method!r} has not converged to a maximum. Look at `.trace`, and try other "
+            "start values in `init=`, or `sj.fit`."
+        )
+
+
+def _maximum_on_boundary(found: Findings) -> str | None:
+    if found.on_boundary:
+        return (
+            f"The maximum is on the boundary for {list(found.on_boundary)}, where a standard error "
+            "has no meaning, so it is given as infinite. Fix the parameter there, or use "
+            "`.profile()` for an interval."
+        )
+
+
+def _singular_information(found: Findings) -> str | None:
+    if found.undetermined:
+        return (
+            f"The information matrix is singular: the data do not determine "
+            f"{list(found.undetermined)}, so the standard errors are infinite, and the others' "
+            "take these as known. Fix one, or use `sj.fit` with priors."
+        )
+
+
+def _shifted_maximum(found: Findings) -> str | None:
+    if (shift := found.importance.get("shift", 0)) > 0.5:
+        return (
+            f"Importance sampling puts the likelihood's maximum {shift:.1f} or more standard "
+            f"errors from that of {found.method!r}. Use `sj.fit`."
+        )
+
+
+def _few_effective_draws(found: Findings) -> str | None:
+    if (ess := found.importance.get("ess", np.inf)) < 5:
+        return (
+            f"Importance sampling has an effective size of {ess:.1f} for one unit, so the "
+            "likelihood and predictions given the data are unreliable. Use `sj.fit`."
+        )
+
+
+REASONS: Sequence[Callable[[Findings], str | None]] = (
+    poor_mixing,
+    _no_maximum,
+    _divergences,
+    _undefined,
+    _fast_reversion,
+    _curved_drift,
+    _grid,
+    _boundary_law,
+    _second_mode,
+    _strained_prior,
+    _maximum_on_boundary,
+    _singular_information,
+    _shifted_maximum,
+    _few_effective_draws,
+)
+
+
+def doubts(found: Findings) -> list[str]:
+    return [text for reason in REASONS if (text := reason(found))]

@@ -1,0 +1,1 @@
+"""Integrating paths, effects and parameters out, by importance sampling."""

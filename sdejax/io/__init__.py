@@ -1,0 +1,1 @@
+"""Files: tables as people save them, NONMEM records and SBML."""

@@ -1,0 +1,1 @@
+"""The papers' estimators of the Euler model's likelihood, from bridges."""

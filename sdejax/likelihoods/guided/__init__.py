@@ -1,0 +1,1 @@
+"""The likelihood on guided innovations, which is differentiable and suits any model."""

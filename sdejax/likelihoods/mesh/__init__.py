@@ -1,0 +1,1 @@
+"""The likelihood of one state, by a filter on a mesh."""

@@ -1,0 +1,1 @@
+"""The driver of the chains, checkpoints, and a folder for each family of samplers."""

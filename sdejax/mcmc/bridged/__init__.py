@@ -1,0 +1,1 @@
+"""The papers' samplers, which propose paths as bridges."""

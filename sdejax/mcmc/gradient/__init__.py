@@ -1,0 +1,1 @@
+"""Hamiltonian Monte Carlo, on guided paths or on a filter's likelihood."""

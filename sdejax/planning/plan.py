@@ -1,0 +1,164 @@
+"""A plan is a method and a grid for a model, with the mode on that grid."""
+
+import contextvars
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compile.devices import in_background, thread_count
+from .._numerics.progress import announce
+from ..analysis.survey import Survey
+from ..analysis.traits import Traits, region_of, scheme_for, traits_of
+from ..likelihoods.guided.expansion import may_expand
+from ..likelihoods.guided.likelihood import guided_likelihood
+from ..likelihoods.kalman import kalman_likelihood
+from ..mcmc import driver
+from ..mcmc.gradient.hmc import HMC
+from ..mcmc.gradient.marginal import Kalman
+from ..mcmc.method import Method
+from ..optimize.mode import Mode, blank_mode, find_mode, on_grid
+from ..paths.region import Region
+from ..paths.schemes import Euler, Exact, Linearised, Taylor
+from ..problem.batch import Batch
+
+MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
+"""The budget of refinement. A long table may always have 8 steps an interval."""
+
+_PAPERS_STEPS = 10
+GRIDLESS = ("kalman", "lna", "lnaa", "lnam", "rrtr")
+UNCHECKED = ("gibbs",)
+
+
+fineness = contextvars.ContextVar("fineness", default=1)
+"""How many times finer than needed to make a grid that is ours to choose."""
+
+
+class Pilot(NamedTuple):
+    """What a mesh is laid out from."""
+
+    mode: Mode
+    survey: Survey
+    visited: np.ndarray
+    resolution: float = 1.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    method: Method
+    batch: Batch
+    traits: Traits
+    region: Region
+    mode: Mode | None = None
+    pilot: Pilot | None = None
+    rounds: int = 0  # of refinement so far
+    is_chosen: bool = False  # whether the method was ours to choose
+    fallback: "Plan | None" = None  # guided paths, in case a mesh grows too dear
+
+    @property
+    def follows_bounds(self) -> bool:
+        return self.method.name in ("hmc", "mesh")
+
+    @property
+    def reason(self) -> str:
+        """Why this method, and on what grid."""
+        name, steps = self.method.name, self.batch.datasets[0].steps
+        if name == "kalman":
+            return "the model is linear and Gaussian, so the Kalman filter is exact"
+        if name == "mesh" and self.mode is not None:
+            likelihood: Any = self.mode.search.approximation
+            cells = likelihood.meshes[0].points.shape[-1] // 2
+            return f"the model has one state, whose law is carried on a mesh of {cells} cells"
+        if name in GRIDLESS or not steps.any():
+            return ""
+        if isinstance(self.batch.scheme, Exact):
+            return "the SDE is linear, so the path takes one exact step an interval"
+        least, most = steps[steps > 0].min(), steps.max()
+        counts = f"{least} to {most}" if least < most else str(most)
+        kind = "Euler " * (isinstance(self.batch.scheme, Euler) and name not in UNCHECKED)
+        why = "no filter suits the model, so " * (self.is_chosen and self.batch.is_automatic)
+        given = "" if self.batch.is_automatic else ", as given"
+        return f"{why}the path takes {counts} {kind}step{'s' * int(most > 1)} an interval{given}"
+
+    def record(self) -> dict[str, Any]:
+        """What `recalled` needs."""
+        return {
+            "method": self.method.name,
+            "scheme": self.batch.scheme.name,
+            "steps": self.batch.datasets[0].steps.tolist(),
+            "resolution": self.pilot and self.pilot.resolution,
+            "rounds": self.rounds,
+        }
+
+
+def _first_steps(batch: Batch) -> list[np.ndarray]:
+    """A few an interval, fewer in a long table, and more in a long gap."""
+    gaps = np.concatenate([data.duration[data.steps > 0] for data in batch.datasets])
+    if not len(gaps):
+        return [data.steps for data in batch.datasets]
+    usual = np.clip(1250 * len(batch) // len(gaps), 1, 4)
+    # In a short table many steps cost less than compiling for a second grid would.
+    usual = usual if batch.padding else max(usual, min(300 // len(gaps), 16))
+    counts = [usual * np.sqrt(data.duration / np.median(gaps)) for data in batch.datasets]
+    return [
+        np.where(np.abs(np.log(own / usual + 1e-9)) < 0.3, usual, np.round(own)) for own in counts
+    ]
+
+
+def outlined(method: Method | None, batch: Batch) -> Plan:
+    """All that can be settled without a search."""
+    problem, is_chosen = batch.problem, method is None
+    traits = traits_of(problem)
+    if method is None:
+        is_exact = batch.is_automatic and traits.is_linear and traits.is_gaussian
+        method = Kalman() if is_exact and batch.structure.slots else HMC()
+    method.check(batch)
+    region = region_of(problem, traits, batch.datasets)
+    if method.name not in ("hmc", "mesh", "kalman"):
+        steps = _PAPERS_STEPS * (fineness.get() if method.name in UNCHECKED else 1)
+        batch = batch.with_steps([steps] * len(batch)) if batch.is_automatic else batch
+    else:
+        batch = batch.with_scheme(scheme_for(traits, region, batch.datasets[0]))
+        if batch.is_automatic and not traits.is_linear:
+            batch = batch.with_steps(_first_steps(batch))
+    return Plan(method, batch, traits, region, is_chosen=is_chosen)
+
+
+def compile_ahead(method: Method, batch: Batch, likelihood: Any, chains: int) -> None:
+    """Have a spare core compile the sampler, which depends on the mode only through its shapes."""
+    if (
+        chains
+        and thread_count() > 1
+        and not (likelihood.has_reference and may_expand(batch, likelihood))
+    ):
+        run = driver.begin(method, batch, chains, 0, blank_mode(batch, likelihood))
+        in_background(run.chains.advance, 0)
+
+
+def searched(plan: Plan, chains: int = 0) -> Plan:
+    announce("compiling and searching")
+    batch, is_kalman = plan.batch, plan.method.name == "kalman"
+    likelihood = (
+        kalman_likelihood(batch, plan.traits.shares_transitions)
+        if is_kalman
+        else guided_likelihood(batch)
+    )
+    compile_ahead(plan.method, batch, likelihood, chains)
+    mode = find_mode(batch, likelihood)
+    if (
+        len(mode.faults) == len(batch)
+        and batch.is_automatic
+        and isinstance(batch.scheme, Taylor | Linearised)
+    ):
+        # The grid may be at fault, and not the data.
+        finer = batch.with_steps([4 * data.steps for data in batch.datasets])
+        batch = finer.with_scheme(Linearised(plan.region))
+        mode = find_mode(batch, guided_likelihood(batch))
+    return dataclasses.replace(plan, batch=batch, mode=mode)
+
+
+def regridded(plan: Plan, batch: Batch) -> Plan:
+    assert plan.mode is not None
+    return dataclasses.replace(
+        plan, batch=batch, mode=on_grid(plan.mode, plan.batch, batch, guided_likelihood(batch))
+    )

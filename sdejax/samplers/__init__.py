@@ -1,1 +1,0 @@
-"""A file for each method, and the warm-ups that they share."""

@@ -1,1 +1,0 @@
-"""The interface of a method, and the running of chains. It knows no method."""
