@@ -12,6 +12,7 @@ _ROUNDER = 1.5 * 2.0**52
 _ROUNDER_BITS = int(np.float64(_ROUNDER).view(np.int64))
 # The first part has so few bits that its multiples are exact.
 _LOG_2 = (0.693145751953125, 1.4286068203094173e-06)
+_PI = (3.141592025756836, 6.278328328335192e-07, 1.2446744343793227e-13)
 
 
 def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
@@ -64,4 +65,32 @@ def raised(x: Node, y: Node) -> Value:
     return where(x < 0, where(is_even, size, where(is_whole, -size, np.nan)), size)
 
 
-IN_ARITHMETIC = {"exp": exp, "log": log, "fmod": fmod, "pow": raised}
+def log1p(x: Node) -> Value:
+    """The quotient makes up for the rounding of the sum."""
+    total = 1 + x
+    is_plain = apply("eq", total, 1) | apply("eq", x, np.inf)
+    return where(is_plain, x, log(total) * (x / (total - 1)))
+
+
+def _sine(x: Node, quarters: float) -> Value:
+    """Of `x` and so many quarter turns. Past 2³⁰ its error grows to the rounding of `x`."""
+    shifted = (x * (1 / math.pi) + quarters / 2) + _ROUNDER
+    rest, whole = x, shifted - _ROUNDER - quarters / 2
+    for part in _PI:
+        rest -= whole * part
+    rest = where(apply("fabs", rest) > 2, x - x, rest)
+    series = [(-1) ** k / math.factorial(2 * k + 3) for k in range(10)]
+    value = rest - rest * (rest * rest) * _polynomial(series, rest * rest)
+    sign = apply("shl", cast(shifted, np.int64, "view"), 63)
+    return cast(apply("xor", cast(value, np.int64, "view"), sign), np.float64, "view")
+
+
+IN_ARITHMETIC = {
+    "exp": exp,
+    "log": log,
+    "log1p": log1p,
+    "fmod": fmod,
+    "pow": raised,
+    "sin": lambda x: _sine(x, 0),
+    "cos": lambda x: _sine(x, 1),
+}

@@ -5,8 +5,9 @@ neighbouring members of the batch, and each such group runs the whole loop in tu
 """
 
 import collections
+import contextlib
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from ..graph import Node, Value, ancestry, nodes_in
 from .instructions import TYPES, Function
@@ -19,20 +20,13 @@ _BLOCK = 400  # instructions: LLVM's time grows faster than the length of a bloc
 _EXTENSION, _ARGUMENTS, _RESULTS, _DATA, _METADATA, _VERSION = 1, 9, 14, 3, 3, 3
 
 
-class _Kernel(Function):
-    def __init__(self, loop: Loop, batch: tuple[int, ...], width: int):
+class Handler(Function):
+    """A function that XLA calls with a frame of buffers."""
+
+    def __init__(self, width: int):
         super().__init__(width)
-        self.loop, self.batch, self.block, self.begun = loop, batch, "entry", 0
-        # Groups that stay within a run along the last axis find their entries at fixed distances.
-        self.is_aligned = bool(batch) and batch[-1] >= 4 * width
+        self.block, self.begun = "entry", 0
         self.lines.append("entry:")
-        self.sources: dict[Node, tuple[int, int]] = {
-            node: (i, entry)
-            for i, port in enumerate(loop.inputs)
-            for entry, node in enumerate(port.entries)
-        }
-        self.ports = [*loop.inputs, *loop.outputs]
-        self.starts: dict[int, list[tuple[str, int]]] = {}  # by port and lane: a pointer, and more
 
     def label(self) -> str:
         return "b" + self.fresh()[2:]
@@ -63,14 +57,46 @@ class _Kernel(Function):
         self.lines.append("br label %done")
         self.enter("run")
 
-    def buffers(self) -> list[str]:
+    def buffers(self, arguments: Sequence[str], results: Sequence[str]) -> list[str]:
+        """A pointer to each array, given the types of their entries."""
         found = []
-        for where, ports in ((_ARGUMENTS, self.loop.inputs), (_RESULTS, self.loop.outputs)):
+        for where, kinds in ((_ARGUMENTS, arguments), (_RESULTS, results)):
             table = self.word("%frame", where)
-            for i, port in enumerate(ports):
+            for i, kind in enumerate(kinds):
                 data = self.word(self.word(table, i), _DATA)
-                found.append(self.let(f"bitcast i8** {data} to {_stored(port)}*"))
+                found.append(self.let(f"bitcast i8** {data} to {kind}*"))
         return found
+
+    @contextlib.contextmanager
+    def counting(self, count: int | str) -> Iterator[str]:
+        """A loop that runs at least once, and its index."""
+        before, head, index = self.block, self.label(), self.fresh()
+        self.lines.append(f"br label %{head}")
+        self.enter(head)
+        place = len(self.lines)
+        yield index
+        more = self.let(f"add i64 {index}, 1")
+        self.lines.insert(place, f"{index} = phi i64 [0, %{before}], [{more}, %{self.block}]")
+        self.leave_if(self.let(f"icmp ult i64 {more}, {count}"), head)
+
+    def finished(self) -> str:
+        self.lines += ["br label %done", "done:", "ret i8* null"]
+        return "\n".join([self.text(f"i8* @{NAME}(i8** %frame)"), *self.callees.values()])
+
+
+class _Kernel(Handler):
+    def __init__(self, loop: Loop, batch: tuple[int, ...], width: int):
+        super().__init__(width)
+        self.loop, self.batch = loop, batch
+        # Groups that stay within a run along the last axis find their entries at fixed distances.
+        self.is_aligned = bool(batch) and batch[-1] >= 4 * width
+        self.sources: dict[Node, tuple[int, int]] = {
+            node: (i, entry)
+            for i, port in enumerate(loop.inputs)
+            for entry, node in enumerate(port.entries)
+        }
+        self.ports = [*loop.inputs, *loop.outputs]
+        self.starts: dict[int, list[tuple[str, int]]] = {}  # by port and lane: a pointer, and more
 
     def offset(self, port: int, pointer: str, by: str | int) -> str:
         kind = _stored(self.ports[port])
@@ -96,16 +122,31 @@ class _Kernel(Function):
             return [(found[0][0], lane) for lane in range(self.width)]
         return found
 
-    def first_member(self, group: str) -> tuple[str, int]:
-        """And the number of groups. The last of a run overlaps the one before, to stay inside."""
-        members = math.prod(self.batch)
-        run = self.batch[-1] if self.is_aligned else members
-        groups = -(-run // self.width)
-        place = self.let(f"mul i64 {self.let(f'urem i64 {group}, {groups}')}, {self.width}")
+    def first_member(self, earlier: str, group: str, run: int) -> str:
+        """The last group of a run overlaps the one before, to stay inside."""
+        place = self.let(f"mul i64 {group}, {self.width}")
         fits = self.let(f"icmp ult i64 {place}, {run - self.width}")
         place = self.let(f"select i1 {fits}, i64 {place}, i64 {run - self.width}")
-        earlier = self.let(f"mul i64 {self.let(f'udiv i64 {group}, {groups}')}, {run}")
-        return self.let(f"add i64 {earlier}, {place}"), groups * members // run
+        return self.let(f"add i64 {earlier}, {place}")
+
+    def hoist(self, shapes: Sequence[tuple[int, ...]]) -> None:
+        """Compute what is the same all along the last axis once for each run."""
+        ports = zip(self.loop.inputs, shapes, strict=True)
+        shared = set(entries_of((port for port, shape in ports if shape[-1] == 1), False))
+        for node in self.loop.needs()[0]:
+            if node.op != "input" and shared.issuperset(nodes_in(node.args)):
+                shared.add(node)
+                self.fetch(node.args)
+                self.compute(node)
+                self.split()
+
+    def as_vector(self, port: int, entry: int) -> str | None:
+        """A pointer to one entry of every lane, if they lie side by side."""
+        pointer, first = self.starts[port][0]
+        if self.starts[port] != [(pointer, first + lane) for lane in range(max(self.width, 2))]:
+            return None
+        kind, place = _stored(self.ports[port]), self.offset(port, pointer, first + entry)
+        return self.let(f"bitcast {kind}* {place} to <{self.width} x {kind}>*")
 
     def locate(self, buffers: list[str], first: str, shapes: Sequence[tuple[int, ...]]) -> None:
         members = {shape: self.members(first, shape) for shape in dict.fromkeys(shapes)}
@@ -129,10 +170,14 @@ class _Kernel(Function):
             if node not in self.names:
                 (port, entry), scalars = self.sources[node], []
                 kind = _stored(self.ports[port])
-                for pointer, more in self.starts[port]:
-                    place = self.offset(port, pointer, more + entry)
-                    scalars.append(self.let(f"load {kind}, {kind}* {place}"))
-                name = self.pack(scalars, kind)
+                if whole := self.as_vector(port, entry):
+                    vector = f"<{self.width} x {kind}>"
+                    name = self.let(f"load {vector}, {vector}* {whole}, align 1")
+                else:
+                    for pointer, more in self.starts[port]:
+                        place = self.offset(port, pointer, more + entry)
+                        scalars.append(self.let(f"load {kind}, {kind}* {place}"))
+                    name = self.pack(scalars, kind)
                 if node.dtype == bool:
                     name = self.let(f"icmp ne <{self.width} x i8> {name}, zeroinitializer")
                 self.names[node] = name
@@ -143,7 +188,9 @@ class _Kernel(Function):
         if value.dtype == bool:
             wide = f"<{self.width} x i8>"
             vector = f"{wide} {self.let(f'zext {vector} to {wide}')}"
-        for lane, (pointer, more) in enumerate(self.starts[port]):
+        if whole := self.as_vector(port, entry):
+            self.lines.append(f"store {vector}, <{self.width} x {kind}>* {whole}, align 1")
+        for lane, (pointer, more) in enumerate(() if whole else self.starts[port]):
             scalar = self.let(f"extractelement {vector}, i32 {lane}")
             place = self.offset(port, pointer, more + entry)
             self.lines.append(f"store {kind} {scalar}, {kind}* {place}")
@@ -216,17 +263,17 @@ def kernel_text(
     """`shapes` are the inputs' batch axes. There are at least `width` members in the batch."""
     kernel = _Kernel(loop, batch, width)
     kernel.answer_metadata(version)
-    buffers, before = kernel.buffers(), kernel.block
-    kernel.lines.append("br label %group")
-    kernel.enter("group")
-    place = len(kernel.lines)
-    first, groups = kernel.first_member("%begin")
-    kernel.locate(buffers, first, [*shapes, *[batch] * len(loop.outputs)])
-    if loop.length:
-        kernel.steps()
-    kernel.run(ancestry(entries_of(loop.outputs, False)), False)
-    later = kernel.let("add i64 %begin, 1")
-    is_last = kernel.let(f"icmp eq i64 {later}, {groups}")
-    kernel.lines.insert(place, f"%begin = phi i64 [0, %{before}], [{later}, %{kernel.block}]")
-    kernel.lines += [f"br i1 {is_last}, label %done, label %group", "done:", "ret i8* null"]
-    return "\n".join([kernel.text(f"i8* @{NAME}(i8** %frame)"), *kernel.callees.values()])
+    buffers = kernel.buffers(*([*map(_stored, ports)] for ports in (loop.inputs, loop.outputs)))
+    members, every_shape = math.prod(batch), [*shapes, *[batch] * len(loop.outputs)]
+    run = batch[-1] if kernel.is_aligned else members
+    with kernel.counting(members // run) as index:
+        earlier = kernel.let(f"mul i64 {index}, {run}")
+        if kernel.is_aligned:
+            kernel.locate(buffers, earlier, every_shape)
+            kernel.hoist(shapes)
+        with kernel.counting(-(-run // width)) as group:
+            kernel.locate(buffers, kernel.first_member(earlier, group, run), every_shape)
+            if loop.length:
+                kernel.steps()
+            kernel.run(ancestry(entries_of(loop.outputs, False)), False)
+    return kernel.finished()
