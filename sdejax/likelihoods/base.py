@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax.random as jr
 from jaxtyping import Array, Float, PRNGKeyArray, ScalarLike
 
 from .._numerics.random import normal
@@ -41,6 +42,26 @@ class AbstractLikelihood(eqx.Module):
 
     def noise(self, key: PRNGKeyArray) -> Float[Array, " n"]:
         return normal(key, (self.noise_size,))
+
+    def sample(self, key: PRNGKeyArray, point: Point) -> Float[Array, " units"]:
+        """An estimate from fresh noise."""
+        return self(point, self.noise(key))
+
+    def sample_with_states(
+        self, key: PRNGKeyArray, point: Point
+    ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+        """The same estimate, and states that have it as their importance weight."""
+        noise = self.noise(key)
+        return self(point, noise), self.states(jr.fold_in(key, 1), point, noise)
+
+    def with_paths(self, count: int) -> "AbstractLikelihood":
+        """A copy whose estimate averages so many paths, if it draws any."""
+        return self
+
+    @property
+    def is_bridged(self) -> bool:
+        """Whether each interval lies between known states, and averages its paths by itself."""
+        return False
 
 
 class AbstractFilter(AbstractLikelihood):
