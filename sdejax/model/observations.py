@@ -142,6 +142,20 @@ class Normal(_NormalError):
         return self.sd if constant else self.sd * value**self.power
 
 
+class _SignedNormal(Normal):
+    def _scale(self, value: Scalar) -> Scalar:
+        return self.sd * value**self.power
+
+
+def as_fingerprinted(laws: Any) -> Any:
+    """Stored fingerprints probe negative values, where `Normal`'s s.d. then had their sign."""
+
+    def signed(law: Any) -> Any:
+        return _SignedNormal(law.of, law.sd, law.power) if type(law) is Normal else law
+
+    return jax.tree.map(signed, laws, is_leaf=lambda node: type(node) is Normal)
+
+
 class Combined(_NormalError):
     """Normal error with variance `additive**2 + (proportional * value)**2`."""
 
