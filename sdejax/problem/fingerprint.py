@@ -1,5 +1,6 @@
 """What a model's own code computes over a table, since a change to code changes no declaration."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -11,6 +12,7 @@ from .._compile.runtime import as_working, call, is_double
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, take, timeline
 from ..model.forcing import with_inputs
+from ..model.observations import as_fingerprinted
 from .problem import Problem, Walk, build_problem
 from .structure import Structure
 
@@ -23,6 +25,7 @@ def _responses(problem: Problem, *probes: Any) -> tuple[Array, ...]:
         own = jax.tree.map(lambda part: part[index], problem.covariates)
         resolved = problem.resolve(common, effects, own)
         unit, sde = resolved.unit, with_inputs(resolved.unit.sde, row.observed.levels)
+        unit = dataclasses.replace(unit, laws=as_fingerprinted(unit.laws))
         covariance = sde.covariance(row.time, x)
         return (
             jnp.append(sde.drift(row.time, x), sde.in_domain(row.time, x)),
