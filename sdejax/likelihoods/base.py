@@ -54,8 +54,11 @@ class AbstractLikelihood(eqx.Module):
         noise = self.noise(key)
         return self(point, noise), self.states(jr.fold_in(key, 1), point, noise)
 
-    def with_paths(self, count: int) -> "AbstractLikelihood":
-        """A copy whose estimate averages so many paths, if it draws any."""
+    def with_paths(self, count: int, *, is_for_logs: bool = False) -> "AbstractLikelihood":
+        """A copy whose estimate averages so many paths, if it draws any.
+
+        With `is_for_logs`, one that `is_bridged` has no bias in its logarithm, to first order.
+        """
         return self
 
     @property
