@@ -7,6 +7,7 @@ from .api.estimate import estimate
 from .api.fit import extend, fit
 from .api.fit_each import fit_each
 from .api.leave_out import unit_log_likelihood
+from .api.likelihood import Likelihood
 from .api.refine import refine
 from .api.sweeps import compare_bridges, sweep_bridges
 from .api.unconstrained import Unconstrained, unconstrained
@@ -35,6 +36,7 @@ __all__ = [
     "Fits",
     "GammaPrecision",
     "Input",
+    "Likelihood",
     "Linear",
     "Model",
     "Param",

@@ -24,6 +24,7 @@ from jaxtyping import Array, Float
 
 from .graph import Unsupported
 from .native.machine import is_wanted, wanted
+from .native.machine import wanted_by_user as wanted_by_user
 from .native.primitive import run
 from .native.reading import as_loop
 from .runtime import OLD_JAX

@@ -21,16 +21,29 @@ _lock = threading.RLock()
 _loaded: dict[str, tuple[bytes, Any]] = {}  # by name: the object code, and the engine that holds it
 _is_wanted = contextvars.ContextVar("is_wanted", default=False)
 is_wanted = _is_wanted.get
+checked_derivatives = contextvars.ContextVar("checked_derivatives", default=0)
+"""To what order a loop's derivatives are tried as it is read."""
 
 
 @contextlib.contextmanager
 def wanted(value: bool) -> Iterator[None]:
-    """Whether what is traced meanwhile uses kernels. Those of a user's own `jit` never do."""
+    """Whether what is traced meanwhile uses kernels."""
     token = _is_wanted.set(value and is_available())
     try:
         yield
     finally:
         _is_wanted.reset(token)
+
+
+@contextlib.contextmanager
+def wanted_by_user() -> Iterator[None]:
+    """For a user's own program, which cannot be traced again if a derivative proves unsupported."""
+    token = checked_derivatives.set(3)
+    try:
+        with wanted(True):
+            yield
+    finally:
+        checked_derivatives.reset(token)
 
 
 @functools.cache

@@ -12,7 +12,7 @@ from jax.extend.core import JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir, partial_eval
 from jaxtyping import Array
 
-from . import machine
+from . import machine, portable
 from .kernel import kernel_text
 from .loop import Derivative, Loop, entries_of
 
@@ -43,6 +43,16 @@ def _call(*arrays: Array, loop: Loop | Derivative, batch: tuple[int, ...]) -> An
     assert version is not None
     name = machine.compiled(kernel_text(loop.plain, batch, shapes, width, version))
     return jax.ffi.ffi_call(name, results)(*arrays)
+
+
+def _anywhere(*arrays: Array, loop: Loop | Derivative, batch: tuple[int, ...]) -> list[Array]:
+    return portable.run(loop.plain, arrays, batch)
+
+
+def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
+    """An exported program may run in another process, which has none of our kernels."""
+    is_exported = context.module_context.lowering_parameters.for_export
+    return mlir.lower_fun(_anywhere if is_exported else _call)(context, *args, **params)
 
 
 def _mapped(
@@ -117,7 +127,8 @@ def _without_dead_results(is_used: list[bool], *rest: Any) -> tuple[list[bool], 
 
 
 _loop.def_impl(lambda *arrays, **params: jax.jit(functools.partial(_call, **params))(*arrays))
-mlir.register_lowering(_loop, mlir.lower_fun(_call), platform="cpu")
+mlir.register_lowering(_loop, mlir.lower_fun(_anywhere))
+mlir.register_lowering(_loop, _lowered_for_cpu, platform="cpu")
 batching.primitive_batchers[_loop] = _mapped
 ad.primitive_jvps[_loop] = _tangent
 ad.primitive_transposes[_loop] = _transposed

@@ -10,9 +10,21 @@ import numpy as np
 from jax.extend.core import Literal
 
 from .. import graph as scalars
-from ..graph import HELD, Graph, Rule, Unsupported, Value, apply, cast, where, with_rule
+from ..graph import (
+    HELD,
+    Graph,
+    Node,
+    Rule,
+    Unsupported,
+    Value,
+    ancestry,
+    apply,
+    cast,
+    where,
+    with_rule,
+)
 from ..scalar_rules import Entries, apply_rule, as_known, bind, boxed, is_known, tabulate
-from . import indexing
+from . import indexing, machine
 from .instructions import TYPES
 from .loop import Carried, Loop, Port, new_port
 from .primitive import pruned
@@ -230,6 +242,13 @@ def _evaluate(graph: Graph, jaxpr: Any, args: Sequence[Entries]) -> list[Entries
     return [read(var) for var in jaxpr.outvars]
 
 
+def _try_derivatives(nodes: Sequence[Node], order: int) -> None:
+    """A function's own rule is read only when needed, and may hold what no kernel can."""
+    for _ in range(order):
+        partials = [each for node in nodes if node.rule for each in node.rule.partials()]
+        nodes = ancestry(partials, of_slopes=True)
+
+
 def as_loop(
     traced: Any, carry: Sequence[Any], xs: Sequence[Any], reverse: bool
 ) -> tuple[Loop, list[Any]]:
@@ -273,4 +292,5 @@ def as_loop(
     loop, is_read = pruned(loop, [True] * len(loop.outputs))
     if len(loop.needs()[0]) > MOST_NODES:
         raise Unsupported("too much arithmetic")
+    _try_derivatives(loop.needs(of_slopes=True)[0], machine.checked_derivatives.get())
     return loop, [array for array, read in zip(arrays, is_read, strict=True) if read]
