@@ -232,6 +232,7 @@ class Gibbs(Method):
     bridge: str | BladtSorensen = "brownian"
 
     name = "gibbs"
+    has_checked_grid = False
 
     @property
     def _move(self) -> BladtSorensen | None:
