@@ -16,6 +16,7 @@ from ..data.dataset import Dataset
 from ..model.forcing import with_inputs
 from ..model.observations import CorrelatedNormal, Exact, Normal
 from ..model.sde import SDE, is_defined
+from ..model.switches import timing
 from ..model.unit import Covariates, Site, Unit
 from ..paths.region import Region, declared_bounds
 from ..paths.schemes import Euler, Linearised, Scheme, Taylor
@@ -32,11 +33,12 @@ _SHIFTS = (0.3, -0.2, 2.0, -2.0)  # of the parameters from their priors' centres
 
 class Traits(NamedTuple):
     is_homogeneous: bool  # the coefficients are constant in time between rows
-    is_linear: bool  # and the drift is affine, the noise additive, and the domain whole
+    # The drift is affine, the noise additive, the domain whole, and all is constant between nodes.
+    is_linear: bool
     is_gaussian: bool  # the observations are affine in the state, with errors that ignore it
     has_additive_noise: bool
     reads_inputs: bool  # the SDE does
-    shares_transitions: bool  # inputs only add to the drift
+    shares_transitions: bool  # inputs and the time only add to the drift
     varies_by_unit: bool  # the SDE does
     has_affine_drift: bool
 
@@ -75,9 +77,14 @@ def traits_of(problem: Problem) -> Traits:
 
         reads = degree(lambda u: (drift(levels=u), noise(levels=u)), levels) != CONSTANT
         is_homogeneous = degree(lambda t: (drift(t), noise(t)), t) == CONSTANT
-        is_homogeneous &= not (reads and problem.outline.has_ramps)
+        is_stepwise = is_homogeneous or (
+            timing(with_inputs(unit.sde, levels), t).is_stepwise
+            and degree(lambda t: noise(t)[1], t) == CONSTANT
+        )
+        ramps = reads and problem.outline.has_ramps
+        is_homogeneous, is_stepwise = is_homogeneous and not ramps, is_stepwise and not ramps
         is_additive = degree(lambda x: noise(x=x), x) == CONSTANT
-        is_linear = is_homogeneous and is_additive and not declared_bounds(unit.sde)
+        is_linear = is_stepwise and is_additive and not declared_bounds(unit.sde)
         is_gaussian = degree(lambda x: unit.values(x, levels), x) <= AFFINE and all(
             type(law) in (Exact, CorrelatedNormal)
             or (
@@ -88,6 +95,9 @@ def traits_of(problem: Problem) -> Traits:
         shares = degree(lambda x, u: drift(x=x, levels=u), x, levels) <= AFFINE
         shares &= degree(lambda u: noise(levels=u), levels) == CONSTANT
         shares &= not problem.outline.estimates_doses
+        if is_linear and not is_homogeneous:
+            jacobian = jax.jacfwd(lambda x, t: drift(t, x))
+            shares &= degree(lambda t: (jacobian(x, t), noise(t)), t) == CONSTANT
         is_affine = degree(lambda x: drift(x=x), x) <= AFFINE
 
         def of_unit(effects: Array, design: Any) -> tuple[Array, Array]:

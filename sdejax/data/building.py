@@ -1,12 +1,14 @@
 """From a table's rows to a dataset."""
 
 import dataclasses
+import warnings
 
 import numpy as np
 import pandas as pd
 
 from ..model.forcing import Forcing
 from ..model.model import Model
+from .changes import NO_CHANGES, Changes, find_changes
 from .curves import sharp_turns
 from .dataset import Dataset, laid_out
 from .design import build_design, unit_level
@@ -24,12 +26,30 @@ def build_dataset(
     *,
     fitted: pd.DataFrame | None = None,
     stops: tuple[np.ndarray, np.ndarray] | None = None,
+    with_changes: bool = True,
 ) -> Dataset:
     """The dataset of some or all of a table's rows. `fitted` holds a fit's own covariates.
 
     With `stops`, the units and times at which windows begin, it is a table to simulate or predict.
+    Unless `with_changes`, it has no nodes for the abrupt changes of the coefficients in time.
     """
     positions = np.arange(len(rows.time)) if positions is None else positions
+    dataset = _dataset(model, rows, positions, fitted, stops, NO_CHANGES)
+    changes = find_changes(model, rows, dataset) if with_changes else NO_CHANGES
+    if len(changes.time) or changes.spans is not None:
+        with warnings.catch_warnings(action="ignore"):  # they have just been given
+            dataset = _dataset(model, rows, positions, fitted, stops, changes)
+    return dataclasses.replace(dataset, is_abrupt=changes.is_abrupt)
+
+
+def _dataset(
+    model: Model,
+    rows: Rows,
+    positions: np.ndarray,
+    fitted: pd.DataFrame | None,
+    stops: tuple[np.ndarray, np.ndarray] | None,
+    changes: Changes,
+) -> Dataset:
     if (
         rows.faults
         and (faulty := next((p for p in positions if p in rows.faults), None)) is not None
@@ -57,12 +77,12 @@ def build_dataset(
     marks += [(counts.unit[begins], counts.start[begins]), *[stops] * (stops is not None)]
     for declared in (each for each in model.inputs if each.curve and layout.is_automatic):
         marks.append(sharp_turns(declared, rows, rows.labels[present], *_distinct(marks)[:2]))
-    unit, node_time, nodes = _distinct(marks)
+    unit, node_time, nodes = _distinct([*marks, (changes.unit, changes.time)])
     row_nodes, piece = nodes[: len(time)], None
-    if any(model.dose_parameters):
-        unit, node_time, piece = cut_up(
-            unit, node_time, pieces_needed(model, doses, unit, node_time)
-        )
+    moving = changes.most_within(np.diff(node_time, append=0) * (np.diff(unit, append=-1) == 0))
+    if any(model.dose_parameters) or changes.spans is not None:
+        pieces = pieces_needed(model, doses, unit, node_time) + moving
+        unit, node_time, piece = cut_up(unit, node_time, pieces)
         row_nodes = np.flatnonzero(piece.index == 0)[row_nodes]
 
     numbers = {name: column[positions] for name, column in rows.numbers.items()}
@@ -86,11 +106,16 @@ def build_dataset(
     _fill_known(model, dataset)
     keep = kept(model, dataset, counts, row_nodes, stops)
     levels, inputs = inputs_at_nodes(model, rows, dataset, numbers, row_nodes)
+    most = 0 if changes.spans is None else max(int(moving.max()), 1)
     dataset = dataclasses.replace(
         dataset,
-        forcing=Forcing(keep, *fixed_doses(model, dataset, doses), *inputs, piece),
+        forcing=Forcing(
+            keep, *fixed_doses(model, dataset, doses), *inputs, piece, change_points=most
+        ),
         levels=levels,
-        doses=estimated_doses(model, dataset, doses, row_nodes) if piece else None,
+        doses=estimated_doses(model, dataset, doses, row_nodes)
+        if any(model.dose_parameters)
+        else None,
     )
     own = own_levels(model, dataset, numbers, row_nodes, source)
     designs = designs | occasion_designs(model, dataset, numbers)

@@ -34,6 +34,7 @@ class Dataset:
     own_levels: np.ndarray | None = None  # (nodes, replicates, laws, inputs), in each value's row
     doses: np.ndarray | None = None  # (nodes, columns with parameters, 4), as in `Given`
     is_padded: bool = False
+    is_abrupt: bool = False  # whether the coefficients may jump in time, which they do at nodes
 
     @property
     def first(self) -> np.ndarray:

@@ -1,15 +1,19 @@
 """Doses, from the table's columns to what acts at each node."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jaxtyping import Scalar
 
-from ..model.dosing import Piece
+from ..model.change_points import change_points
+from ..model.dosing import Moved, Piece, Schedule
 from ..model.effects import Occasion
-from ..model.forcing import ESTIMATED, Forcing
+from ..model.forcing import ESTIMATED, Forcing, with_inputs
 from ..model.model import Model
 from ..model.unit import Unit
 from .dataset import Dataset
@@ -170,27 +174,40 @@ def estimated_doses(
     return table
 
 
+def _placed(unit: Unit, forcing: Forcing, t: Scalar, dt: Scalar) -> Moved:
+    """One step, with the cuts at the unit's doses and change points."""
+    piece, schedule = forcing.piece, unit.schedule
+    assert piece is not None
+    if schedule is not None and not forcing.change_points:
+        return schedule.moved(piece, t, dt)
+    sde, ends = with_inputs(unit.sde, forcing.level), map(jnp.asarray, (piece.begin, piece.end))
+    times = change_points(sde, unit.estimated, *ends, forcing.change_points + 1)
+    nothing = jnp.zeros((len(times) + 1, len(unit.start)))
+    schedule = schedule.with_events(times) if schedule else Schedule(times, nothing, nothing)
+    moved = schedule.moved(piece, t, dt)
+    # A step must never straddle a jump, so parameters that need more pieces get density zero.
+    events = ((schedule.time > piece.begin) & (schedule.time < piece.end)).sum()
+    return moved._replace(length=jnp.where(events < piece.parts, moved.length, jnp.nan))
+
+
 def delivered(unit: Unit, tree: Any) -> Any:
-    """`tree`, in which one segment's intervals and grids have this unit's doses and resets."""
-    schedule, restarts = unit.schedule, unit.restarts
-    if schedule is None and restarts is None:
-        return tree
+    """`tree`, whose intervals and grids get this unit's doses, resets and change points."""
 
     def moved(forcing: Any, time: Any, length: Any) -> tuple[Any, Any, Forcing]:
-        if restarts is not None:
-            bolus = forcing.bolus + (forcing.restart * restarts).sum(-2)
+        if unit.restarts is not None:
+            bolus = forcing.bolus + (forcing.restart * unit.restarts).sum(-2)
             forcing = dataclasses.replace(forcing, bolus=bolus, restart=None)
-        if schedule is None:
+        if forcing.piece is None:
             return time, length, forcing
-        time, length, bolus, rate = jax.vmap(schedule.moved)(forcing.piece, time, length)
-        infusion = None if forcing.infusion is None else forcing.infusion + rate
-        return (
-            time,
-            length,
-            dataclasses.replace(
-                forcing, bolus=forcing.bolus + bolus, infusion=infusion, piece=None
-            ),
+        step = jax.vmap(functools.partial(_placed, unit))(forcing, time, length)
+        forcing = dataclasses.replace(
+            forcing,
+            bolus=None if forcing.bolus is None else forcing.bolus + step.bolus,
+            infusion=None if forcing.infusion is None else forcing.infusion + step.infusion,
+            piece=None,
+            span=forcing.span and step.span,
         )
+        return step.time, step.length, forcing
 
     def one(node: Any) -> Any:
         if isinstance(node, Intervals):

@@ -75,6 +75,8 @@ def timeline(dataset: Dataset) -> Intervals:
     real = dataset.steps > 0
     previous = np.arange(len(real)) - real
     forcing = only_jumps_at(take(dataset.forcing, previous), real)
+    if dataset.is_abrupt:
+        forcing = dataclasses.replace(forcing, span=(dataset.time[previous], dataset.time))
     return Intervals(
         dataset.time[previous],
         dataset.duration,

@@ -2,7 +2,8 @@
 
 An interval of the table is cut into as many pieces as such doses could need. A unit's parameters
 then move the cuts to the times at which its doses arrive and its infusions end, so no step ever
-straddles one, and the likelihood is as exact as for doses at known times.
+straddles one, and the likelihood is as exact as for doses at known times. The change points of the
+coefficients join the same schedule.
 """
 
 from collections.abc import Mapping
@@ -34,6 +35,16 @@ class Piece(NamedTuple):
     opens: Bool[Leaf, "*batch"]  # False at every step of the piece but its first
 
 
+class Moved(NamedTuple):
+    """A step of a piece, once the cuts are in their places."""
+
+    time: Scalar
+    length: Scalar
+    bolus: Float[Array, " d"]
+    infusion: Float[Array, " d"]
+    span: tuple[Scalar, Scalar]  # of the piece
+
+
 class Schedule(NamedTuple):
     """A unit's events in order, with running totals that begin before the first."""
 
@@ -41,8 +52,14 @@ class Schedule(NamedTuple):
     dosed: Float[Array, "events+1 d"]
     rate: Float[Array, "events+1 d"]
 
-    def moved(self, piece: Piece, t: Scalar, dt: Scalar) -> tuple[Scalar, Scalar, Array, Array]:
-        """For a step of a piece: its true time and length, its bolus, and its infusion."""
+    def with_events(self, times: Float[Array, " n"]) -> "Schedule":
+        """With further events, at which nothing is dosed."""
+        time = jnp.concatenate([self.time, times])
+        order = jnp.argsort(time)
+        passed = jnp.pad(jnp.cumsum(order < len(self.time)), (1, 0))
+        return Schedule(time[order], self.dosed[passed], self.rate[passed])
+
+    def moved(self, piece: Piece, t: Scalar, dt: Scalar) -> Moved:
         first, last = ((self.time < edge).sum() for edge in (piece.begin, piece.end))
 
         def passed(index: Array) -> Array:
@@ -59,10 +76,11 @@ class Schedule(NamedTuple):
             passed(piece.index),
         )
         length = (piece.end - piece.begin) / piece.parts
-        stretch = (cut(piece.index + 1) - cut(piece.index)) / jnp.where(length > 0, length, 1.0)
-        t = cut(piece.index) + (t - piece.begin - piece.index * length) * stretch
+        begin, end = cut(piece.index), cut(piece.index + 1)
+        stretch = (end - begin) / jnp.where(length > 0, length, 1.0)
+        t = begin + (t - piece.begin - piece.index * length) * stretch
         bolus = (self.dosed[now] - self.dosed[before]) * piece.opens
-        return t, dt * stretch, bolus, jnp.maximum(self.rate[now], 0.0)
+        return Moved(t, dt * stretch, bolus, jnp.maximum(self.rate[now], 0.0), (begin, end))
 
 
 def schedule(doses: list[tuple[Given, Leaf, Mapping[str, Any]]]) -> Schedule:

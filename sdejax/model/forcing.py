@@ -98,6 +98,13 @@ def with_inputs(tree: Any, levels: Float[Array, " inputs"] | None) -> Any:
     return jax.tree.map(lambda n: n.at(levels) if is_slot(n) else n, tree, is_leaf=is_slot)
 
 
+def margin(begin: Array, end: Array) -> Array:
+    """How far from an interval's end a time must be, for rounding not to put it on the far side."""
+    epsilon = float(jnp.finfo(jnp.result_type(begin)).eps)
+    share, places = (1e-7, 32) if epsilon < 1e-10 else (1e-5, 3)
+    return share * (end - begin) + places * epsilon * jnp.maximum(jnp.abs(begin), jnp.abs(end))
+
+
 class Forcing(eqx.Module):
     """What happens from one time of the table until the next. A part not in the model is None."""
 
@@ -109,6 +116,10 @@ class Forcing(eqx.Module):
     time: Float[Leaf, "*batch"] | None = None  # at which the inputs are at `level`
     piece: Piece | None = None  # until a unit's parameters have placed its doses
     restart: Float[Leaf, "*batch resets d"] | None = None  # likewise: 1 for a state that is reset
+    # The stretch's ends, if the coefficients may jump there.
+    span: tuple[Float[Leaf, "*batch"], Float[Leaf, "*batch"]] | None = None
+    # The most change points that a unit's parameters may put between two nodes.
+    change_points: int = eqx.field(static=True, default=0)
 
     def jump(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
         assert self.piece is None and self.restart is None, "the doses must first be `delivered`"
@@ -116,8 +127,17 @@ class Forcing(eqx.Module):
         return x if self.bolus is None else x + self.bolus
 
     def drive(self, sde: SDE) -> SDE:
-        """The SDE that holds over this stretch of time."""
-        return sde if self.infusion is None and self.level is None else _Driven(sde, self)
+        """The SDE that holds over this stretch of time, both of its ends included."""
+        is_plain = self.infusion is None and self.level is None and self.span is None
+        return sde if is_plain else _Driven(sde, self)
+
+    def inside(self, t: ScalarLike) -> ScalarLike:
+        """`t`, kept just within the stretch, so that a jump at an end is seen from this side."""
+        if self.span is None:
+            return t
+        begin, end = map(jnp.asarray, self.span)
+        room = jnp.minimum(margin(begin, end), (end - begin) / 2)
+        return jnp.minimum(jnp.maximum(t, begin + room), end - room)
 
     def levels(self, t: ScalarLike) -> Float[Array, " inputs"] | None:
         if self.level is None or self.slope is None or self.time is None:
@@ -137,14 +157,14 @@ class _Driven(SDE):
         return with_inputs(self.sde, self.forcing.levels(t))
 
     def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        drift = self._at(t).drift(t, x)
+        drift = self._at(t).drift(self.forcing.inside(t), x)
         return drift if self.forcing.infusion is None else drift + self.forcing.infusion
 
     def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
-        return self._at(t).diffusion(t, x)
+        return self._at(t).diffusion(self.forcing.inside(t), x)
 
     def covariance(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d d"]:
-        return self._at(t).covariance(t, x)
+        return self._at(t).covariance(self.forcing.inside(t), x)
 
     def in_domain(self, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""]:
-        return self._at(t).in_domain(t, x)
+        return self._at(t).in_domain(self.forcing.inside(t), x)

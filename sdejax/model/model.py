@@ -195,6 +195,14 @@ class Model(eqx.Module):
         return tuple(each for each in self.inputs if each not in common and not each.curve)
 
     @property
+    def estimated(self) -> tuple[bool, ...]:
+        """Which of the SDE's parameters have a prior or a random effect in them."""
+        return tuple(
+            any(isinstance(d, dist.Distribution | Random) for _, d in _declarations(declared, ""))
+            for declared in jax.tree.leaves(self.sde, is_leaf=is_declared)
+        )
+
+    @property
     def formulas(self) -> tuple[str, ...]:
         effects = (d for _, d in self.declarations() if isinstance(d, Linear))
         return tuple(dict.fromkeys(effect.formula for effect in effects))

@@ -15,11 +15,11 @@ class Outline(NamedTuple):
     laws: tuple[type[Law], ...]  # by column
     measured: tuple[int | None, ...]  # by column: the state, or None for a function
     jumps: tuple[int, ...]  # the states that doses or resets change
-    is_driven: bool  # by inputs or infusions
+    is_driven: bool  # by inputs or infusions, or by coefficients that jump in time
     has_ramps: bool  # inputs that are interpolated
     wisharts: tuple[str, ...]  # precision matrices of normal effects, with a Wishart prior
     boundary: str
-    estimates_doses: bool  # their lag, fraction or duration, so that intervals' lengths may move
+    estimates_doses: bool  # their parts, or change points, so that intervals' lengths may move
 
     @property
     def columns(self) -> tuple[str, ...]:

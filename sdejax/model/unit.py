@@ -73,6 +73,7 @@ class Unit(eqx.Module):
     start: Float[Leaf, " d"]
     schedule: Schedule | None = None
     restarts: Float[Array, "resets d"] | None = None
+    estimated: tuple[bool, ...] = eqx.field(static=True, default=())  # by parameter of the SDE
 
     def _by_law(self, x: Array, levels: Array | None) -> Iterator[tuple[Law, slice, Any]]:
         """Each law, its columns, and the function from the state to the values it is about."""
@@ -201,7 +202,13 @@ def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates)
             raise ValueError(f"`correlate` names {sorted(unknown)}, which are not random effects.")
     resets = enumerate(covariates.design.get(RESETS, ()), 2)
     restarts = [walk.restart(sde, levels, number) for number, levels in resets]
-    return Unit(sde, laws, start, doses, jnp.stack(restarts) if restarts else None)
+    return Unit(sde, laws, start, doses, jnp.stack(restarts) if restarts else None, model.estimated)
+
+
+def resolve_sde(model: Model, take: Callable[[Site], Array], covariates: Covariates) -> SDE:
+    """The SDE alone, with its inputs at the levels in `covariates`."""
+    walk = _Walk(model, take, covariates)
+    return walk.now(walk.tree(model.sde, ""))
 
 
 class _Walk:

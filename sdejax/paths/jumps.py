@@ -56,7 +56,8 @@ def jump_interval(
     forcing, changes = forcing or Forcing(), jnp.asarray(sde.stoichiometry.T, x.dtype)
 
     def hazards(elapsed: Scalar, x: Array) -> Float[Array, " reactions"]:
-        values = with_inputs(sde, forcing.levels(t + elapsed)).hazards(t + elapsed, x)
+        now = t + elapsed
+        values = with_inputs(sde, forcing.levels(now)).hazards(forcing.inside(now), x)
         values = jnp.where((x + changes >= 0).all(1), values, 0.0)
         return jnp.where(jnp.isfinite(values) & (values >= 0), values, jnp.nan)
 

@@ -82,11 +82,14 @@ def _one_draw(
         unit = unit_at(segment.unit)
         segment, grid = delivered(unit, (segment, grid))
         if anchors is None:
-            return stepper.free(key, unit.sde, unit.start, segment.intervals, grid)
-        start = jnp.where(segment.opens, unit.start, anchors[segment.nodes[0] - 1])
-        return stepper.anchored(
-            key, unit.sde, start, anchors[segment.nodes[-1]], segment.intervals, grid
-        )
+            states = stepper.free(key, unit.sde, unit.start, segment.intervals, grid)
+        else:
+            start = jnp.where(segment.opens, unit.start, anchors[segment.nodes[0] - 1])
+            end = anchors[segment.nodes[-1]]
+            states = stepper.anchored(key, unit.sde, start, end, segment.intervals, grid)
+        if grid.forcing.change_points:  # of which these parameters may give too many
+            return jnp.where(jnp.isnan(grid.dt).any(), jnp.nan, states)
+        return states
 
     rows = [
         vmap(lane)(jr.split(jr.fold_in(path_key, i), len(grid.dt)), block, grid)

@@ -37,6 +37,14 @@ class Batch:
     keep_states: bool = True
     scheme: Scheme = EULER
 
+    def __post_init__(self) -> None:
+        if len(counts := {data.forcing.change_points for data in self.datasets}) > 1:
+            replace, most = dataclasses.replace, max(counts)  # a static field, so it must agree
+            alike = [
+                replace(d, forcing=replace(d.forcing, change_points=most)) for d in self.datasets
+            ]
+            object.__setattr__(self, "datasets", alike)
+
     def __len__(self) -> int:
         return len(self.datasets)
 

@@ -100,6 +100,10 @@ def examine(model: Model, dataset: Dataset) -> Structure:
     outline = model.outline
     if dataset.forcing.restart is not None:
         outline = outline._replace(jumps=tuple(range(dimension)))
+    outline = outline._replace(
+        is_driven=outline.is_driven or dataset.is_abrupt,
+        estimates_doses=dataset.forcing.piece is not None,
+    )
     rows = None if outline.jumps else model.sde.conserved()
     conserved = None if rows is None else tuple(map(tuple, np.atleast_2d(rows).tolist()))
     return Structure(
