@@ -1,4 +1,4 @@
-"""Coefficients that change abruptly in time, against closed forms for dx = (f - 0.3 x) dt + g dW."""
+"""Coefficients that change abruptly in time, against the solution of dx = (f - 0.3 x) dt + g dW."""
 
 import equinox as eqx
 import jax
@@ -115,9 +115,10 @@ def test_a_time_from_the_table_is_each_units_own():
     np.testing.assert_allclose(added_nodes(forced, table, unit="id"), [0.5, 0.51, 1.25, 1.26])
 
 
-def test_a_model_that_ignores_the_time_compiles_nothing(monkeypatch):
+@pytest.mark.parametrize("force", [lambda t: 1.0, lambda t: 2 * jnp.cos(t / 3) - t])
+def test_trends_and_seasons_need_no_search(force, monkeypatch):
     monkeypatch.delattr("sdejax.data.changes.call")
-    assert not dataset_of(model(lambda t: 1.0), {"time": TIME, "y": 0.0}).is_abrupt
+    assert not dataset_of(model(force), {"time": TIME, "y": 0.0}).is_abrupt
 
 
 def _value_and_gradient(likelihood, values):

@@ -21,7 +21,7 @@ from jaxtyping import Array
 from .._compile.runtime import as_working, call, float_type, working_precision
 from ..model.model import Model
 from ..model.sde import check_coefficients
-from ..model.switches import CONSTANT, timing
+from ..model.switches import timing
 from ..model.unconstrained import free_shape, location_and_scale, transform_of
 from ..model.unit import Covariates, Site, resolve_sde
 from .dataset import Dataset
@@ -57,7 +57,7 @@ class _Kind(NamedTuple):
 
 
 def _kind(model: Model, covariates: Covariates) -> _Kind | None:
-    """None if the coefficients ignore the time. Nothing is compiled."""
+    """None if the coefficients cannot change abruptly. Nothing is compiled."""
     found, sites = [], []
 
     def take(site: Site) -> Array:
@@ -72,7 +72,9 @@ def _kind(model: Model, covariates: Covariates) -> _Kind | None:
             check_coefficients(sde, len(model.states))  # which explains the usual mistakes
             raise
         # A discrete prior is refused later, by name.
-        if read.variation != CONSTANT and not any(site.law.is_discrete for site in sites):
+        if (read.is_abrupt or not read.is_gentle) and not any(
+            site.law.is_discrete for site in sites
+        ):
             size = sum(int(np.prod(free_shape(site.law))) for site in sites)
             facts = (read.is_abrupt, read.has_parameters, bool(read.moving), read.is_stepwise)
             found.append(_Kind(*facts, size))

@@ -180,13 +180,14 @@ def _placed(unit: Unit, forcing: Forcing, t: Scalar, dt: Scalar) -> Moved:
     assert piece is not None
     if schedule is not None and not forcing.change_points:
         return schedule.moved(piece, t, dt)
-    sde, ends = with_inputs(unit.sde, forcing.level), map(jnp.asarray, (piece.begin, piece.end))
-    times = change_points(sde, unit.estimated, *ends, forcing.change_points + 1)
+    begin, end = jnp.asarray(piece.begin), jnp.asarray(piece.end)
+    sde = with_inputs(unit.sde, forcing.levels(begin))
+    times = change_points(sde, unit.estimated, begin, end, forcing.change_points + 1)
     nothing = jnp.zeros((len(times) + 1, len(unit.start)))
     schedule = schedule.with_events(times) if schedule else Schedule(times, nothing, nothing)
     moved = schedule.moved(piece, t, dt)
     # A step must never straddle a jump, so parameters that need more pieces get density zero.
-    events = ((schedule.time > piece.begin) & (schedule.time < piece.end)).sum()
+    events = ((schedule.time > begin) & (schedule.time < end)).sum()
     return moved._replace(length=jnp.where(events < piece.parts, moved.length, jnp.nan))
 
 

@@ -23,6 +23,10 @@ CONSTANT, STEPWISE, CONTINUOUS = 0, 1, 2
 _CALLS = ("jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "remat2", "checkpoint")
 _COMPARISONS = ("lt", "le", "gt", "ge", "lt_to", "le_to")
 _INSTANTS = ("eq", "ne", "is_finite")  # which differ from a constant for no length of time
+_GENTLE = (
+    *("add", "sub", "neg", "sin", "cos", "reduce_sum", "convert_element_type", "copy", "slice"),
+    *("broadcast_in_dim", "concatenate", "reshape", "squeeze", "stack", "unstack", "transpose"),
+)
 _LONGEST_LOOP = 256
 
 
@@ -84,6 +88,7 @@ class Timing:
         self._known: dict[int, _Value] = {}
         self._leading: set[int] = set()  # the jumps that move, and the switches that lead to them
         self._interpolates = False
+        self.is_gentle = True  # made of trends and sine waves, which have no narrow features
         self.is_opaque = False  # whether some switch has no root function of its own
         given = [_Value(t, CONTINUOUS), _Value(None), *(_Value(p, moves=True) for p in parameters)]
         outputs = self._call(traced, given)
@@ -170,7 +175,12 @@ class Timing:
         if source.variation < CONTINUOUS:
             return [source._replace(array=result) for result in results]
         name, roots = equation.primitive.name, _root_functions(equation, arrays)
-        if name == "mul" and all(operand.variation == CONTINUOUS for operand in operands):
+        varies = [operand.variation == CONTINUOUS for operand in operands]
+        is_scaling = (name in ("mul", "dot_general") and not all(varies)) or (
+            name == "div" and not varies[1]
+        )
+        self.is_gentle &= is_scaling or name in _GENTLE
+        if name == "mul" and all(varies):
             roots = [(array, False, False) for array in arrays]
         for root, is_periodic, jumps in roots:
             source = self._add(root, is_periodic, jumps, source)
