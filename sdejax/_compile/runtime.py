@@ -226,3 +226,12 @@ def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
 
 def call(function: Callable[..., Any], *args: Any) -> Any:
     return bind(function, *args)()
+
+
+def _each(function: Callable[..., Any], *args: Any) -> Any:
+    return vmap(function)(*args)
+
+
+def call_each(function: Callable[..., Any], *args: Any) -> Any:
+    """`call`, mapped over the leading axis of every array, which is usually that of the series."""
+    return call(_each, function, *args)

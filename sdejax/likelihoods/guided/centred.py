@@ -22,6 +22,7 @@ class CentredLikelihood(AbstractLikelihood):
     likelihood: GuidedLikelihood
     reference: Reference
     paths: int = eqx.field(static=True, default=1)  # of each segment
+    is_for_logs: bool = eqx.field(static=True, default=False)
 
     @property
     def problem(self) -> Problem:  # pyright: ignore[reportIncompatibleVariableOverride]
@@ -35,6 +36,13 @@ class CentredLikelihood(AbstractLikelihood):
     def noise_size(self) -> int:
         return self.paths * self.likelihood.innovation_count
 
+    @property
+    def is_bridged(self) -> bool:
+        return self.likelihood.is_bridged
+
+    def with_paths(self, count: int, *, is_for_logs: bool = False) -> Self:
+        return dataclasses.replace(self, paths=count, is_for_logs=is_for_logs)
+
     def __call__(self, point: Point, noise: Float[Array, " n"]) -> Float[Array, " units"]:
         return self._weighted(None, point, noise)[0]
 
@@ -43,13 +51,20 @@ class CentredLikelihood(AbstractLikelihood):
     ) -> Float[Array, "nodes d"]:
         return self._weighted(key, point, noise)[1]
 
+    def sample_with_states(
+        self, key: PRNGKeyArray, point: Point
+    ) -> tuple[Float[Array, " units"], Float[Array, "nodes d"]]:
+        return self._weighted(jax.random.fold_in(key, 1), point, self.noise(key))
+
     def _weighted(
         self, key: PRNGKeyArray | None, point: Point, noise: Array
     ) -> tuple[Array, Array]:
         if self.paths == 1:
             return self.likelihood.log_weights(point, noise, self.reference)
         noise = noise.reshape(self.paths, self.likelihood.innovation_count)
-        return self.likelihood.averaged(point, noise, self.reference, key)
+        return self.likelihood.averaged(
+            point, noise, self.reference, key, is_for_logs=self.is_for_logs
+        )
 
     def about(self, point: Point) -> Self:
         """The reference moves until the linearised model's likelihood comes to rest."""
