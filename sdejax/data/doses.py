@@ -56,10 +56,12 @@ def read_doses(
     for index, (column, dose) in enumerate(model.doses):
         amount, fraction = np.nan_to_num(rows.numbers[column][positions]), known(dose.fraction, 1.0)
         lag, duration = known(dose.lag, 0.0), known(dose.duration, 0.0)
+        rate = known(dose.rate, 0.0) * (amount != 0)
+        duration = duration + amount * fraction / np.where(rate == 0, np.inf, rate)
         if len(wrong := np.flatnonzero(np.min([amount, duration, lag, fraction], axis=0) < 0)):
             raise ValueError(
                 f"In {rows.place(positions[wrong[0]])}: the dose {column!r} has a negative amount, "
-                "duration, lag or fraction."
+                "duration, rate, lag or fraction."
             )
         row = np.flatnonzero((amount * fraction > 0) & (time + lag < until))
         # With no node of their own, times that rounding has moved off a row must be put back.
@@ -71,14 +73,17 @@ def read_doses(
         labels = [np.full(len(row), index), row, units[row]]
         end = end if model.dose_parameters[index] else np.minimum(end, until[row])
         sizes = [(amount * fraction)[row], start, end, duration[row], until[row]]
-        convoys = _convoys(model.dose_parameters[index], rows, positions, units)
+        convoys = _convoys(model.dose_parameters[index], rows, positions, units, amount * fraction)
         parts.append([*labels, *sizes, convoys[row]])
     return Doses(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _convoys(parameters: dict, rows: Rows, positions: np.ndarray, units: np.ndarray) -> np.ndarray:
-    keys = [units]
-    for declared in inputs_in([parameters[name] for name in parameters if name != "fraction"]):
+def _convoys(
+    parameters: dict, rows: Rows, positions: np.ndarray, units: np.ndarray, amount: np.ndarray
+) -> np.ndarray:
+    has_rate = "rate" in parameters  # then how long a dose lasts depends on how much arrives
+    keys = [units, amount * has_rate]
+    for declared in inputs_in([parameters[n] for n in parameters if has_rate or n != "fraction"]):
         if not isinstance(declared, Occasion):
             return np.arange(len(units))
         column = pd.Series(rows.numbers[declared.column][positions])
@@ -126,10 +131,11 @@ def pieces_needed(model: Model, doses: Doses, unit: np.ndarray, time: np.ndarray
             nodes = np.arange(edges[own], edges[own + 1] - 1)
             nodes = nodes[time[nodes] < given.until[is_own].max()]
             begin, end = time[nodes], time[nodes + 1]
-            is_infused = (given.end > given.start) | ("duration" in parameters)
+            stretches = "duration" in parameters or "rate" in parameters
+            is_infused = (given.end > given.start) | stretches
             for events, moves in (
                 (given.start[is_own], "lag" in parameters),
-                (given.end[is_own & is_infused], "lag" in parameters or "duration" in parameters),
+                (given.end[is_own & is_infused], "lag" in parameters or stretches),
             ):
                 events = np.sort(events)
                 if not moves:
@@ -166,10 +172,14 @@ def estimated_doses(
         nodes, times = row_nodes[own.row], np.stack([own.start, own.end, own.until], axis=1)
         np.add.at(table[:, position, 0], nodes, own.amount)
         table[nodes, position, 1:] = times
-        if len(clashes := nodes[(table[nodes, position, 1:] != times).any(1)]):
+        differs = (table[nodes, position, 1:] != times).any(1)
+        if "rate" in model.dose_parameters[index]:  # their sum would take longer than either
+            differs |= table[nodes, position, 0] != own.amount
+        if len(clashes := nodes[differs]):
             raise ValueError(
                 f"At {dataset.place(clashes[0])}, two doses in {model.doses[index][0]!r} differ in "
-                "lag or duration. Give them two columns, and `sj.Shared` parameters."
+                "lag or duration, or share a rate. Give them two columns, and `sj.Shared` "
+                "parameters."
             )
     return table
 

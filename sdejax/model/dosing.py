@@ -88,12 +88,15 @@ def schedule(doses: list[tuple[Given, Leaf, Mapping[str, Any]]]) -> Schedule:
     times, boluses, rates = [], [], []
     for given, state, own in doses:
         lag, fraction = own.get("lag", 0.0), own.get("fraction", 1.0)
-        duration = given.end - given.start + own.get("duration", 0.0)
-        is_valid = (lag >= 0) & (fraction >= 0) & (own.get("duration", 0.0) >= 0)
+        lasts, speed = own.get("duration", 0.0), own.get("rate", 0.0)
+        is_valid = (lag >= 0) & (fraction >= 0) & (lasts >= 0) & (speed >= 0)
+        if "rate" in own:  # of zero, for a bolus
+            lasts = given.amount * fraction * (speed > 0) / jnp.where(speed > 0, speed, 1.0)
+        duration = given.end - given.start + lasts
         amount = given.amount * fraction + jnp.where(is_valid, 0.0, jnp.nan)
         is_infused = duration > 0
         rate = jnp.where(is_infused, amount / jnp.where(is_infused, duration, 1.0), 0.0)
-        end = given.end + own.get("duration", 0.0) + lag
+        end = given.end + lasts + lag
         arrives = given.amount > 0
         if given.until is not None:
             arrives, end = (

@@ -26,19 +26,21 @@ class Dose(eqx.Module):
         duration: The time over which it is infused evenly. None, empty or zero gives a bolus.
         lag: How long after its row it arrives.
         fraction: The share of the amount that arrives.
+        rate: In place of `duration`, the amount that is infused in a unit of time.
 
-    Each of the last three is a number, a column's name, a prior or an effect. For the column `mg`
-    they are called `mg.duration`, `mg.lag` and `mg.fraction`.
+    Each of the last four is a number, a column's name, a prior or an effect. For the column `mg`
+    they are called `mg.duration`, `mg.lag`, `mg.fraction` and `mg.rate`.
     """
 
     state: str = eqx.field(static=True)
     duration: Param = None
     lag: Param = eqx.field(default=0, kw_only=True)
     fraction: Param = eqx.field(default=1, kw_only=True)
+    rate: Param = eqx.field(default=None, kw_only=True)
 
     @property
     def parts(self) -> dict[str, Param]:
-        return {"duration": self.duration, "lag": self.lag, "fraction": self.fraction}
+        return {name: getattr(self, name) for name in ("duration", "lag", "fraction", "rate")}
 
 
 def split_dose(column: str, dose: Dose) -> tuple[Dose, dict[str, Param]]:
@@ -60,6 +62,14 @@ def split_dose(column: str, dose: Dose) -> tuple[Dose, dict[str, Param]]:
                 f"The {name} of the dose {column!r} must be a number that is not negative, a "
                 f"column's name, a prior or an effect, not {part!r}."
             )
+    if dose.rate is not None:
+        if dose.duration is not None:
+            raise ValueError(f"Give the dose {column!r} a `duration` or a `rate`, not both.")
+        if known["rate"] is not ESTIMATED and "fraction" in parameters:
+            rate = known["rate"]  # the infusion's end moves with the fraction
+            parameters["rate"] = Input(rate) if isinstance(rate, str) else rate
+            known["rate"] = ESTIMATED
+        known["duration"] = ESTIMATED
     return Dose(dose.state, **known), parameters
 
 
