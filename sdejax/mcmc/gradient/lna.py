@@ -48,6 +48,7 @@ class NUTSSampler(MarginalSampler):
             "diverging": info.is_divergent & jnp.isfinite(last),
             "undefined": ~jnp.isfinite(last),
             "n_steps": info.num_integration_steps,
+            "energy": info.energy,
         }
 
     def steps_for(self, stable: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -118,6 +119,7 @@ class LNA(Method):
     solver: Solver | None = None
 
     name = "lna"
+    has_grid = has_checked_grid = False
     approximation = "the linear noise approximation replaces each transition by a normal one"
 
     def check(self, batch: Batch) -> None:
@@ -145,6 +147,7 @@ class LNAA(Method):
     """Heydari et al.'s approximation with additive noise: a closed-form LNA along one ODE path."""
 
     name = "lnaa"
+    has_grid = has_checked_grid = False
     approximation = "the linear noise approximation, along one ODE path from the initial state"
     on_log_scale: ClassVar[str | None] = None
 
