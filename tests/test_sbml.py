@@ -12,7 +12,8 @@ import pytest
 
 import sdejax as sj
 
-from .checks import assert_normal_moments
+from .checks import assert_mean, assert_normal_moments
+from .estimators import dataset_of
 
 pytestmark = [pytest.mark.filterwarnings("error::UserWarning"), pytest.mark.usefixtures("double")]
 
@@ -129,6 +130,104 @@ def test_a_net_rate_is_two_reactions(law, expected, read):
     assert hazards(network, initial) == pytest.approx(expected)
     assert network.stoichiometry.T.tolist() == [[-2, 1], [2, -1]][: len(expected)]
     assert min(hazards(network, {"A": 0.5, "B": 0.0})) == 0
+
+
+@pytest.mark.parametrize("is_boundary", [False, True])
+@pytest.mark.parametrize(
+    ("law", "expected"),
+    [
+        ("(A - B) * 1000 / (810 + A + B)", [100, 90]),
+        ("piecewise(A - B, time < 50, 0)", [100, 90]),
+        ("piecewise(0, time > 50, k * (A - B), time < 1, A)", [300, 270]),
+        ("2 * piecewise(A, time > 50, -B)", [0, 180]),
+        ("A - 30 * k", [100, 90]),
+        ("k * (A - 30)", [300, 90]),
+        ("-(B - A)", [100, 90]),
+        ("(B - A) / -2", [50, 45]),
+        ("-k * (B - A)^1", [300, 270]),
+        ("A + minus_one * B", [100, 90]),
+        ("k * A * (1 - B / (A * 2))", [300, 135]),
+        ("(1 - k / 4) * (A - B)", [25, 22.5]),
+        ("(200 - B) * (A - B) / 110", [100, 90]),
+        ("k * (190 - B) - B", [300, 90]),
+        ("A - k * (190 - A)", [100, 270]),
+        ("A * (1 - B / 180) - B", [50, 90]),
+        ("A * (A - 1) / 2 - B * (B - 1) / 2", [4950, 4005]),
+        ("A * A - A - B", [9900, 90]),
+        ("k * (A - B) + (A - B) / 10", [310, 279]),
+        ("k * (A - B) - B", [300, 360]),
+        ("A - k * (B - A)", [400, 270]),
+        ("A / (1 + A / 100 + B / 90) - B / (1 + A / 100 + B / 90)", [100 / 3, 30]),
+        ("net(A, B) * v", [200, 180]),
+        ("(1 - k / 4) * A", [25]),
+        ("A / (10 + A + B)", [0.5]),
+    ],
+)
+def test_each_way_to_write_a_reversible_law(law, expected, is_boundary, read):
+    network, initial = read(**reversible(law, is_boundary))
+    assert hazards(network, initial) == pytest.approx(expected)
+    assert network.stoichiometry[0].tolist() == [-1, 1][: len(expected)]
+
+
+def reversible(law, is_boundary=False, flag="true"):
+    net = mathml("lambda(a, b, a - b)")
+    return {
+        "FunctionDefinitions": f'<functionDefinition id="net">{net}</functionDefinition>',
+        "Species": species("A", 'initialAmount="100"')
+        + species("B", 'initialAmount="90"', boundary=is_boundary),
+        "Parameters": '<parameter id="k" value="3" constant="true"/><parameter id="v" '
+        'constant="false"/><parameter id="minus_one" value="-1" constant="true"/>',
+        "Rules": rule("v", "k - 1"),
+        "Reactions": reaction("R", {"A": 1}, {"B": 1}, law, reversible=flag),
+    }
+
+
+def test_a_backward_rate_that_is_estimated_counts_though_the_file_has_none(read):
+    lists = reversible("A - k") | {"Parameters": '<parameter id="k" value="0" constant="true"/>'}
+    lists.pop("Rules")
+    assert read({"k": dist.LogNormal()}, **lists)[0].names == ("R", "R reversed")
+
+
+@pytest.mark.parametrize("is_boundary", [False, True])
+@pytest.mark.parametrize(
+    ("law", "net"), [("ln(A / B)", math.log), ("(A / B - 1)^3", lambda ratio: (ratio - 1) ** 3)]
+)
+def test_a_reversible_law_that_cannot_be_split_warns_and_keeps_its_drift(
+    law, net, is_boundary, read
+):
+    with pytest.warns(UserWarning, match="'R' cannot be split"):
+        network, _ = read(**reversible(law, is_boundary))
+    for amount in (100.0, 45.0):
+        x = np.array([amount, 90.0])[: len(network.states)]
+        assert network.drift(0.0, x)[0] == pytest.approx(-net(amount / 90))
+        assert network.in_domain(0.0, x)
+
+
+@pytest.mark.parametrize(
+    ("law", "flag", "message"),
+    [("max(A - B, 0)", "true", "cannot be split"), ("A - B", "false", "marked as irreversible")],
+)
+def test_a_difference_that_is_read_as_one_reaction_warns(law, flag, message, read):
+    with pytest.warns(UserWarning, match=message):
+        assert hazards(*read(**reversible(law, flag=flag))) == [10]
+
+
+def test_a_files_start_holds_at_time_zero(read):
+    network, initial = read(
+        Species=species("A", 'initialAmount="100"'),
+        Reactions=reaction("R", {"A": 1}, {}, "0.1 * A"),
+    )
+    observe, table = {"y": sj.obs.Normal("A", 1.0)}, pd.DataFrame({"time": [10, 20], "y": [37, 13]})
+    drawn = sj.simulate(sj.Model(network, observe, initial), [10, 20], draws=1000, jumps=True)
+    for time in (10, 20):
+        assert_mean(drawn["A.latent"][drawn["time"] == time], 100 * math.exp(-0.1 * time))
+    for start, t0, first in (
+        (initial, None, 0),
+        ({"A": dist.LogNormal()}, None, 0),
+        (initial, 5, 5),
+    ):
+        assert dataset_of(sj.Model(network, observe, start, t0), table).time[0] == first
+    assert dataset_of(sj.Model(network, {"y": sj.obs.Exact("A")}), table).time[0] == 10
 
 
 def test_a_pair_that_vanishes_is_one_reaction_though_called_reversible(read):

@@ -17,7 +17,8 @@ from jaxtyping import Array, Float, Scalar, ScalarLike
 
 from ...model.reactions import Reactions
 from ...model.sde import Param
-from .terms import Term, number, of, signed_parts
+from .directions import Probes, Reversible
+from .terms import Term, number, of
 
 Side = dict[str, int]
 
@@ -53,15 +54,17 @@ class _Start:
 class SBMLReactions(Reactions):
     """A network that also knows what the other ids of its file stand for."""
 
-    terms: tuple[tuple[str, Term], ...] = eqx.field(static=True)
+    meanings: tuple[tuple[str, Term], ...] = eqx.field(static=True)
+
+    _start_time = 0.0
 
     def __init__(self, *arguments: Any, terms: Mapping[str, Term]):
         super().__init__(*arguments)
-        self.terms = tuple(terms.items())
+        self.meanings = tuple(terms.items())
 
     def quantity(self, name: str) -> Callable[..., Scalar]:
         """For a law to observe: a species, or a rule's variable, as the file's math reads it."""
-        terms = dict(self.terms)
+        terms = dict(self.meanings)
         if name not in terms:
             raise ValueError(f"The file gives no value to {name!r}. It has {list(terms)}.")
         if terms[name].names("time"):
@@ -73,6 +76,8 @@ def read_sbml(
     path: str | os.PathLike, rates: Mapping[str, Param] | None = None, *, scale: float | None = None
 ) -> tuple[SBMLReactions, dict[str, Any]]:
     """Read an SBML file as a `Reactions` and its initial state, in amounts.
+
+    The start holds at time 0, unless the model has another `t0`.
 
     The states are the species that reactions change. The file's other values are the network's
     `rates`: parameters, compartments' sizes and boundary species by their ids, and the local
@@ -95,11 +100,13 @@ def read_sbml(
     path = Path(path).expanduser()
     try:
         document = open_document(path)  # which owns the model's memory
-        network, initial = _converted(document.getModel(), rates or {}, float(scale or 1))
+        network, initial, notes = _converted(document.getModel(), rates or {}, float(scale or 1))
     except RecursionError:
         raise ValueError(f"Cannot read {path.name}. Its math is circular or too deep.") from None
     except ValueError as error:
         raise ValueError(f"Cannot read {path.name}. {error}") from None
+    for note in notes:
+        warnings.warn(f"In {path.name}, {note}", stacklevel=2)
     if scale is None and (name := molar_species(document.getModel(), list(network.states))):
         warnings.warn(
             f"{path.name} measures {name!r} in moles or by mass, but the noise takes each unit of "
@@ -111,7 +118,7 @@ def read_sbml(
 
 def _converted(
     model: Any, given: Mapping[str, Param], scale: float
-) -> tuple[SBMLReactions, dict[str, Any]]:
+) -> tuple[SBMLReactions, dict[str, Any], list[str]]:
     from .symbols import Symbols
 
     sides = {reaction.getId(): _sides(model, reaction) for reaction in model.getListOfReactions()}
@@ -130,11 +137,16 @@ def _converted(
     def scaled(term: Term) -> Term:
         return term if scale == 1 else of("times", number(scale), term)
 
-    lines, hazards = {}, {}
+    values = symbols.values | {n: float(v) for n, v in given.items() if isinstance(v, numbers.Real)}
+    free = {name for name, value in given.items() if not isinstance(value, numbers.Real)}
+    probes, lines, hazards, notes = Probes.about(states, values, free, scale), {}, {}, []
     for name, pair in sides.items():
-        laws = _directions(name, symbols.term(name), *pair, model.getReaction(name).getReversible())
+        *laws, note = _directions(model.getReaction(name), symbols, probes)
+        notes += [note] if note else []
         ways = ((name, *pair), (f"{name} reversed", *pair[::-1]))
-        for (label, left, right), law in zip(ways, laws, strict=False):
+        for (label, left, right), law in zip(ways, laws, strict=True):
+            if law is None:
+                continue
             lines[label] = f"{_written(left)} -> {_written(right)}"
             hazards[label] = _Hazard(scaled(law), tuple(i for i in left.items() if i[1] > 1))
     starts = {name: scaled(symbols.start(name)) for name in states}
@@ -154,7 +166,7 @@ def _converted(
     fixed = {name: float(v) for name, v in rates.items() if isinstance(v, numbers.Real)}
     initial = {name: _initial(name, term, fixed) for name, term in starts.items()}
     _check_hazards(hazards, initial, fixed)
-    return SBMLReactions(lines, rates | fixed, hazards, states, terms=terms), initial
+    return SBMLReactions(lines, rates | fixed, hazards, states, terms=terms), initial, notes
 
 
 def _sides(model: Any, reaction: Any) -> tuple[Side, Side]:
@@ -181,22 +193,33 @@ def _written(side: Side) -> str:
     return " + ".join(f"{count} {name}" for name, count in side.items())
 
 
-def _directions(name: str, law: Term, left: Side, right: Side, is_reversible: bool) -> list[Term]:
-    """A net rate is two reactions, whose noises add though their means cancel."""
-    added, less = signed_parts(law) if is_reversible else ([law], [])
-    if not less:
-        return [law]
-    made = {species for species, count in right.items() if count > left.get(species, 0)}
-    reads = [term.names("state") for term in less]
-    if added and all(made <= read if made else not read & set(left) for read in reads):
-        return [of("plus", *added), of("plus", *less)]
-    # Level 2 calls every reaction reversible by default, so P (P - 1) comes here too.
-    if made & law.names("state") or not added:
-        raise ValueError(
-            f"The reversible reaction {name!r} has a law that is not one rate less another. Write "
-            "it as two reactions, or mark it as irreversible."
+def _directions(reaction: Any, symbols: Any, probes: Probes) -> tuple[Any, Any, str | None]:
+    """Its forward and backward rates, or None for one that it lacks, and any warning."""
+    name, changes = reaction.getId(), Counter[str]()
+    for sign, side in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
+        for reference in side:
+            changes[reference.getSpecies()] += sign * reference.getStoichiometry()
+
+    def names(sign: int) -> set[str]:
+        species = {each for each, change in changes.items() if sign * change > 0}
+        return species.union(*(symbols.term(each).names("state") for each in species))
+
+    used, made, law = names(-1), names(1), symbols.term(name)
+    reversible = Reversible(used - made, made, probes)
+    if not reaction.getReversible():
+        note = (
+            f"the reaction {name!r} is marked as irreversible, but its law is one rate less "
+            "another. It is read as one reaction, which has too little noise if it does run both "
+            "ways. If so, mark it as reversible."
         )
-    return [law]
+        return law, None, note if reversible.is_net(law) else None
+    forward, backward, is_clear = reversible.directions(law)
+    note = (
+        f"the law of the reversible reaction {name!r} cannot be split into one rate less another. "
+        "Its drift is right, but its noise is that of the net rate alone, which is too little. "
+        "Write it as two reactions, or mark it as irreversible if it is."
+    )
+    return forward, backward, None if is_clear else note
 
 
 def _rates_in(*terms: Term) -> set[str]:

@@ -128,31 +128,3 @@ def _apply(xp: Any, kind: str, values: list[Any]) -> Any:
     for value, condition in reversed(list(zip(values[::2], values[1::2], strict=False))):
         result = xp.where(condition != 0, value, result)
     return result
-
-
-def signed_parts(term: Term) -> tuple[list[Term], list[Term]]:
-    """The terms that are added and those that are taken away, if every name is positive."""
-    match term.kind, term.parts:
-        case "number", _ if term.value < 0:
-            return [], [number(-term.value)]
-        case "plus", parts:
-            pairs = [signed_parts(part) for part in parts]
-            return [t for added, _ in pairs for t in added], [t for _, less in pairs for t in less]
-        case "minus", (only,):
-            added, less = signed_parts(only)
-            return less, added
-        case "minus", (first, second):
-            return signed_parts(of("plus", first, of("minus", second)))
-        case "divide", (top, bottom):
-            added, less = ([of("divide", t, bottom) for t in side] for side in signed_parts(top))
-            return added, less
-        case "times", (first, *others) if others:
-            (a, b), (c, d) = signed_parts(first), signed_parts(of("times", *others))
-            return _product(a, c) + _product(b, d), _product(a, d) + _product(b, c)
-        case "times", (only,):
-            return signed_parts(only)
-    return [term], []
-
-
-def _product(first: list[Term], second: list[Term]) -> list[Term]:
-    return [of("times", of("plus", *first), of("plus", *second))] if first and second else []
