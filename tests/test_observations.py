@@ -229,3 +229,27 @@ def test_one_shared_name_has_one_declaration(other):
         model(1.0, sj.Shared("sd", dist.HalfNormal(1)), sj.Shared("sd", other))
     with pytest.raises(ValueError, match="'rate' is declared twice"):
         model(other, sj.Shared("rate", dist.HalfNormal(1)), 1.0)
+
+
+@pytest.mark.parametrize("power", [1, 0.5, 1.0, 2])
+def test_proportional_error_goes_by_the_size_of_a_negative_value(power, double):
+    law, sd = sj.obs.Normal("x", 0.2, power=power), 0.2 * 2**power
+    y, value = jnp.asarray(-2.5), jnp.asarray(-2.0)
+    assert law.log_density(y, value) == pytest.approx(stats.norm.logpdf(-2.5, -2, sd))
+    assert law.log_tail(y, value, False) == pytest.approx(stats.norm.logcdf(-2.5, -2, sd))
+    assert law.gaussian(y, value)[1] == pytest.approx(sd**2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("law", "limits", "y", "expected"),
+    [
+        (sj.obs.LogNormal("x", 1.0), {"below": 1.0, "limit": 0.0}, 1, stats.norm.cdf(-np.log(2))),
+        (sj.obs.Poisson("x"), {"below": 2, "limit": 0}, 2, stats.poisson.cdf(2, 2)),
+        (sj.obs.Poisson("x"), {"above": 3, "limit": 4}, 3, stats.poisson.pmf([3, 4], 2).sum()),
+    ],
+)
+def test_a_censored_interval_includes_its_ends(law, limits, y, expected, double):
+    density = jax.jit(jax.value_and_grad(sj.obs.Censored(law, **limits).log_density, 1))
+    value, gradient = density(jnp.asarray(1.0 * y), jnp.asarray(2.0))
+    assert value == pytest.approx(np.log(expected)) and np.isfinite(gradient)

@@ -9,10 +9,12 @@ import pandas as pd
 from ..io.dates import are_days_already, as_date, as_dates, check_plain_times
 from ..io.tables import Table, as_numbers, distinct_cells, load_table, warn_of_lookalikes, widened
 from ..model.model import Model
-from .added import check_added_columns
+from .added import check_added_columns, with_repeated_parts
+from .censoring import check_censoring
 from .columns import numeric_columns
 from .design import Covariate, as_covariate
 from .formulas import formula_columns
+from .steady_state import check_run_in
 
 _DAYS = {
     "second": 1 / 86400,
@@ -99,8 +101,12 @@ def read_rows(
     if table.frame.empty:
         raise ValueError(f"The table has no rows. Its columns are {list(table.frame.columns)}.")
     check_added_columns(model, table)
+    if observed:
+        check_censoring(model, table)
     faults: dict[int, str] = {}
-    time, t0, origin = _times(table, layout, model.t0, faults)
+    # A start that a file gives holds at the file's time zero, wherever the rows begin.
+    given = model.t0 if model.t0 is not None or not model.initial else model.sde._start_time
+    time, t0, origin = _times(table, layout, given, faults)
     numbers = {
         name: np.full(len(time), np.nan)
         if not observed and name in model.columns and table.find(name) is None
@@ -118,6 +124,13 @@ def read_rows(
     if layout.unit is not None:
         units, labels = identify(table, layout.unit, "`unit=`")
     covariates = {name: as_covariate(table.column(name, "a formula")) for name in in_formulas}
+    if table.find(name := f"{layout.time}.dose") is not None:
+        record = _numbers(table.column(name, "a repeated dose"), faults)
+        numbers = with_repeated_parts(model, numbers, units, record)
+    if table.find(name := f"{layout.time}.run_in") is not None:
+        lengths = _numbers(table.column(name, "a run-in"), faults)
+        if (lengths > 0).any():
+            check_run_in(model, numbers, lengths[lengths > 0].min())
     resets = 0
     if table.find(layout.reset) is not None:
         flags = numbers[layout.reset] = _numbers(table.column(layout.reset, "a reset"), faults)

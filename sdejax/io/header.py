@@ -37,7 +37,8 @@ def under_header(lines: Lines, name: str, comment: str | None = None) -> pd.Data
     if comment is None:
         lines = _without_remarks(lines, len(header), name)
     else:
-        lines = lines.take([i for i, row in enumerate(lines.rows) if not _is_marked(row, comment)])
+        marks = marked_records([row[0] for row in lines.rows], header[0], comment)
+        lines = lines.take([i for i, is_marked in enumerate(marks) if not is_marked])
     if _has_row_names(lines, len(header), name):
         header = ["", *header]
     rows, width = lines.rows, len(header)
@@ -60,6 +61,16 @@ def under_header(lines: Lines, name: str, comment: str | None = None) -> pd.Data
 
 def _is_marked(row: Row, comment: str = _COMMENT) -> bool:
     return re.match(comment, row[0]) is not None
+
+
+def marked_records(cells: Sequence[str], name: str, comment: str) -> list[bool]:
+    """By their first cells. As in NONMEM, a leading C is a mark, unless the column holds words."""
+    marks = {cell: bool(re.match(rf"{comment}|\s*[Cc]", cell)) for cell in set(cells)}
+    others = [cell for cell, is_marked in marks.items() if not is_marked]
+    has_words = not others or any(re.match(r"\s*(?!NA\b|nan\b)[^\W\d]", cell) for cell in others)
+    if has_words and name.upper() != "C":
+        marks = {cell: bool(re.match(comment, cell)) for cell in marks}
+    return [marks[cell] for cell in cells]
 
 
 def _has_number(row: Row) -> bool:

@@ -132,6 +132,17 @@ def load_table(
     return Table(pd.concat(typed, axis=1, keys=frame.columns), "line")
 
 
+def retyped(frame: pd.DataFrame, text: Sequence[str]) -> pd.DataFrame:
+    """With numbers in the columns that were text only for the sake of rows now left out."""
+    frame = frame.copy()
+    for i, name in enumerate(frame.columns):
+        column = frame.iloc[:, i]
+        if canonical(name) not in map(canonical, text) and column.dtype.name in ("object", "str"):
+            codes, cells = distinct_cells(column)
+            frame.isetitem(i, _typed(cells, ".").take(codes).to_numpy())
+    return frame
+
+
 def _as_frame(source: Any) -> pd.DataFrame:
     if type(source).__module__.startswith("polars"):
         source = source.lazy().collect()

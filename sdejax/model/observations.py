@@ -132,14 +132,14 @@ class _NormalError(Law):
 
 
 class Normal(_NormalError):
-    """Normal error with standard deviation `sd * value**power`."""
+    """Normal error with standard deviation `sd * abs(value)**power`."""
 
     sd: Param
     power: Param = 0
 
     def _scale(self, value: Scalar) -> Scalar:
         constant = isinstance(self.power, int) and self.power == 0
-        return self.sd if constant else self.sd * value**self.power
+        return self.sd if constant else self.sd * jnp.abs(value) ** self.power
 
 
 class _SignedNormal(Normal):
@@ -283,18 +283,33 @@ def _only_where(condition: Array, tree: Any) -> Any:
     return jax.tree.map(guarded, tree)
 
 
+def _log_tail(law: Law, y: Scalar, value: Scalar, upper: bool) -> Scalar:
+    if type(law).log_tail is Law.log_tail:
+        # A checkpoint keeps the sum from being written out term by term.
+        return jax.checkpoint(partial(summed_log_tail, law, upper=upper))(y, value)
+    return law.log_tail(y, value, upper)
+
+
 class Censored(Law):
-    """`law`, where a value at or past a limit says only that the measurement was past it."""
+    """`law`, where a value at or past a limit says only that the measurement was past it.
+
+    With `limit`, it lay between the two: above a `limit` that is less than `below`, or below one
+    that is more than `above`.
+    """
 
     law: Law
     below: Param
     above: Param
+    interval: dict[str, Param]  # `limit`, if there is one
     sides: tuple[bool, ...] = eqx.field(static=True)  # for each limit, whether it is the upper
 
-    def __init__(self, law: Law, below: Param = -np.inf, above: Param = np.inf):
+    def __init__(
+        self, law: Law, below: Param = -np.inf, above: Param = np.inf, *, limit: Param = None
+    ):
         if isinstance(law, Exact | CorrelatedNormal) or not isinstance(law, Law):
             raise TypeError("`Censored` needs the law of one column with error, such as `Normal`.")
         self.of, self.law, self.below, self.above = law.of, law, below, above
+        self.interval = {} if limit is None else {"limit": limit}
         self.sides = tuple(
             upper
             for upper, limit in ((False, below), (True, above))
@@ -308,13 +323,26 @@ class Censored(Law):
         density = law.log_density(y, at)
         for upper, is_past in past.items():
             law, at = _only_where(is_past, (self.law, value))
-            if type(law).log_tail is Law.log_tail:
-                # A checkpoint keeps the sum from being written out term by term.
-                tail = jax.checkpoint(partial(summed_log_tail, law, upper=upper))(y, at)
-            else:
-                tail = law.log_tail(y, at, upper)
+            tail = _log_tail(law, y, at, upper)
+            if self.interval:
+                tail += self._log_share_within_limit(y, value, is_past, tail, upper)
             density = jnp.where(is_past, tail, density)
         return density
+
+    def _log_share_within_limit(
+        self, y: Scalar, value: Scalar, is_past: Array, tail: Scalar, upper: bool
+    ) -> Scalar:
+        limit = jnp.asarray(self.interval["limit"], value.dtype)
+        cuts = is_past & (limit > y if upper else limit < y)
+        if isinstance(self.law, _Count):  # the limit itself is within the interval
+            limit = jnp.floor(limit) + 1 if upper else jnp.ceil(limit) - 1
+            cuts &= limit >= 0
+        # A limit at the edge of the support cuts nothing off, and its tail has no gradient.
+        law, at, end = _only_where(jnp.asarray(False), (self.law, value, limit))
+        cuts &= jnp.isfinite(_log_tail(law, jnp.where(cuts, end, y), at, upper))
+        law, at = _only_where(cuts, (self.law, value))
+        ratio = jnp.where(cuts, _log_tail(law, jnp.where(cuts, limit, y), at, upper) - tail, -1.0)
+        return jnp.where(cuts, jnp.log(-jnp.expm1(ratio)), 0.0)
 
     def log_tail(self, y: Scalar, value: Scalar, upper: bool) -> Scalar:
         certain = y <= self.below if upper else y >= self.above

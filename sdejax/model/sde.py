@@ -30,6 +30,8 @@ class SDE(eqx.Module):
         # A subclass may give a tuple, a field or a property, none of which is a parameter.
         states: ClassVar[Any]
 
+    _start_time: ClassVar[float | None] = None  # when `initial` holds, if a model has no `t0`
+
     @abc.abstractmethod
     def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]:
         """The mean of dX per unit of time."""
