@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, ScalarLike
 
 from .._compile.unroll import scan, unrolled
 from .._numerics import kalman, linalg
-from .._numerics.ode import Solver
+from .._numerics.ode import Solver, as_solver
 from ..lna.transition import Moments, flow, moments
 from .loop import Construct, Interval, Step
 
@@ -109,7 +109,7 @@ class Lindstrom(Construct):
 class RB(Construct):
     """The residual bridge: `MDB` for what is left once the drift's ODE path is subtracted."""
 
-    solver: Solver = Solver(steps=1)  # for each step
+    solver: Solver = eqx.field(default=Solver(steps=1), converter=as_solver)  # for each step
 
     name = "rb"
 
@@ -148,7 +148,7 @@ class GP(Construct):
     """
 
     once: bool = eqx.field(static=True, default=False)
-    solver: Solver | None = None
+    solver: Solver | None = eqx.field(default=None, converter=as_solver)
 
     name = "gp"
 
@@ -194,7 +194,7 @@ class GPN(GP):
 class GPS(Construct):
     """The simplified guided proposal, which needs only the ODE's path and the end's covariance."""
 
-    solver: Solver = Solver(steps=1)
+    solver: Solver = eqx.field(default=Solver(steps=1), converter=as_solver)
 
     name = "gp-s"
     needs_known_end = True

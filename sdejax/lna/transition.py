@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, ScalarLike
 
 from .._numerics import linalg
-from .._numerics.ode import Solver
+from .._numerics.ode import Solver, as_solver
 from ..model.sde import SDE
 
 
@@ -44,14 +44,14 @@ def moments(
         return Moments(*closed).from_spread(covariance)
 
     def field(t: Array, now: Moments) -> Moments:
-        slope = jax.jacfwd(lambda x: sde.drift(t, x))(now.mean)
-        stretched = slope @ linalg.symmetric(now.covariance)
+        jacobian = jax.jacfwd(lambda x: sde.drift(t, x))(now.mean)
+        stretched = jacobian @ linalg.symmetric(now.covariance)
         growth = linalg.symmetric(stretched + stretched.T + sde.covariance(t, now.mean))
-        return Moments(sde.drift(t, now.mean), slope @ now.jacobian, growth)
+        return Moments(sde.drift(t, now.mean), jacobian @ now.jacobian, growth)
 
     identity = jnp.eye(len(start))
     initial = Moments(start, identity, 0 * identity if covariance is None else covariance)
-    solved = (solver or Solver()).solve(field, initial, t0, duration)
+    solved = (as_solver(solver) or Solver()).solve(field, initial, t0, duration)
     return solved._replace(covariance=linalg.symmetric(solved.covariance))
 
 

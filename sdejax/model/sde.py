@@ -1,6 +1,7 @@
 """The stochastic differential equation."""
 
 import abc
+import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
 
@@ -8,9 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
+from .stratonovich import convert
 
 Param: TypeAlias = Any
 """A number or array (fixed), a NumPyro distribution (estimated), or an effect.
@@ -24,26 +27,77 @@ class SDE(eqx.Module):
 
     Subclass it: name the `states`, declare each parameter as a field, and define `drift` and one of
     `diffusion` and `covariance`.
+
+    With `stratonovich = True` in the class, `drift` and `diffusion` are read in Stratonovich's
+    sense. Called from outside these two, `drift` then gives the drift of the equal Itô equation.
     """
 
     if TYPE_CHECKING:
         # A subclass may give a tuple, a field or a property, none of which is a parameter.
         states: ClassVar[Any]
 
+    stratonovich: ClassVar[bool] = False
     _start_time: ClassVar[float | None] = None  # when `initial` holds, if a model has no `t0`
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        annotation = inspect.get_annotations(cls).get("stratonovich", "ClassVar")
+        if "ClassVar" not in str(annotation) or not isinstance(cls.stratonovich, bool):
+            raise TypeError(
+                f"Write `stratonovich = True` in the body of `{cls.__name__}`, with no annotation."
+            )
+        if cls.stratonovich:
+            convert(cls, SDE)
+
+    def __check_init__(self) -> None:
+        kind = type(self)
+        if kind.stratonovich and kind.diffusion is SDE.diffusion:
+            raise TypeError(
+                f"`{kind.__name__}` needs a `diffusion(t, x)` method. In Stratonovich's sense, the "
+                "covariance alone does not determine the equation."
+            )
 
     @abc.abstractmethod
     def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]:
         """The mean of dX per unit of time."""
 
     def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
-        """A root of the covariance, with one column for each of k independent noises."""
+        """A factor of the covariance, with one column for each of k independent noises."""
         return linalg.cholesky(self.covariance(t, x), semidefinite=True)
 
     def covariance(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """The variance of dX per unit of time. It may be singular."""
         root = self.diffusion(t, x)
         return root @ root.T
+
+    def terms(self, brownian: Any) -> Any:
+        """The equation as diffrax's terms, for any of its Itô solvers.
+
+        `brownian` is a diffrax path of shape `(k,)`, for the k columns of `diffusion`. Every
+        parameter must be a number or an array.
+        """
+        import diffrax  # slow to import
+
+        for path, part in jax.tree.leaves_with_path(self, is_leaf=_is_unresolved):
+            if _is_unresolved(part):
+                name = jax.tree_util.keystr(path)
+                raise TypeError(
+                    f"`terms` needs a number for each parameter, but `sde{name}` is a "
+                    f"`{type(part).__name__}`. Build the SDE again with a draw or an estimate."
+                )
+        noises = jax.eval_shape(lambda: self.diffusion(0.0, jnp.ones(len(self.states)))).shape[1]
+        shape = jax.eval_shape(lambda: brownian.evaluate(brownian.t0, brownian.t1)).shape
+        if shape != (noises,) and (shape, noises) != ((), 1):
+            raise ValueError(
+                f"`{type(self).__name__}` has {noises} noise(s), but the Brownian path has shape "
+                f"{shape}. Build it with `shape=({noises},)`."
+            )
+        return diffrax.MultiTerm(
+            diffrax.ODETerm(jax.tree_util.Partial(_drift, self)),
+            diffrax.ControlTerm(
+                jax.tree_util.Partial(_diffusion if shape else _column, self), brownian
+            ),
+        )
 
     def in_domain(self, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""]:
         """Override this to rule out states at which the coefficients are finite but meaningless."""
@@ -79,8 +133,24 @@ class SDE(eqx.Module):
         return None
 
 
+def _is_unresolved(part: Any) -> bool:
+    return isinstance(part, dist.Distribution) or type(part).__module__ == f"{__package__}.effects"
+
+
+def _drift(sde: SDE, t: ScalarLike, x: Float[Array, " d"], _: Any) -> Float[Array, " d"]:
+    return sde.drift(t, x)
+
+
+def _diffusion(sde: SDE, t: ScalarLike, x: Float[Array, " d"], _: Any) -> Float[Array, "d k"]:
+    return sde.diffusion(t, x)
+
+
+def _column(sde: SDE, t: ScalarLike, x: Float[Array, " d"], _: Any) -> Float[Array, " d"]:
+    return sde.diffusion(t, x)[:, 0]
+
+
 def noise_root(sde: SDE, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
-    """A root of the covariance with no more columns than there are states."""
+    """A factor of the covariance with no more columns than there are states."""
     root = sde.diffusion(t, x)
     if root.shape[1] <= root.shape[0]:
         return root
@@ -100,8 +170,10 @@ def is_defined(sde: SDE, t: ScalarLike, x: Float[Array, " d"]) -> Bool[Array, ""
 def check_coefficients(sde: SDE, dimension: int) -> None:
     """Refuse an SDE whose coefficients are missing or have the wrong shape."""
     name, d = type(sde).__name__, dimension
-    own = [m for m in ("diffusion", "covariance") if getattr(type(sde), m) is not getattr(SDE, m)]
-    if not own:
+    defined = [
+        m for m in ("diffusion", "covariance") if getattr(type(sde), m) is not getattr(SDE, m)
+    ]
+    if not defined:
         raise TypeError(f"`{name}` needs a `diffusion(t, x)` or a `covariance(t, x)` method.")
     needs = {
         "drift": (lambda s: s == (d,), f"shape ({d},). Return `jnp.array([...])`, one per state"),
@@ -114,7 +186,7 @@ def check_coefficients(sde: SDE, dimension: int) -> None:
             f"a ({d}, {d}) matrix. For independent noises, return `jnp.diag(...)` of the variances",
         ),
     }
-    for method in ("drift", *own):
+    for method in (*defined, "drift"):  # the Itô correction reads the diffusion
         fits, remedy = needs[method]
         coefficient = getattr(sde, method)
         try:

@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, Scalar
 
 from ..._compile.runtime import call, is_double, vmap
-from ..._numerics.ode import Solver
+from ..._numerics.ode import Solver, as_solver
 from ...kernels.split_hmc import SplitHMCState
 from ...likelihoods.guided.likelihood import guided_likelihood
 from ...likelihoods.lna import LNALikelihood
@@ -116,7 +117,7 @@ class LNA(Method):
     """
 
     restart: bool = True
-    solver: Solver | None = None
+    solver: Solver | None = eqx.field(default=None, converter=as_solver)
 
     name = "lna"
     has_grid = has_checked_grid = False
