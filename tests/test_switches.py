@@ -232,6 +232,7 @@ BUMPS = {
 }
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("name", BUMPS)
 def test_a_narrow_bump_gets_nodes_enough_for_its_area(name, double):
     forced = model(lambda t, area: area * BUMPS[name](t), area=dist.Normal(0, 5))
@@ -241,8 +242,9 @@ def test_a_narrow_bump_gets_nodes_enough_for_its_area(name, double):
     assert BUMPS[name](middles).mean(0) @ np.diff(nodes) == pytest.approx(1, abs=0.01)
 
 
-def test_a_narrow_bump_that_moves_warns():
-    forced = model(lambda t, at: jnp.exp(-(((t - at) / 0.002) ** 2)), at=dist.Uniform(2, 15))
+@pytest.mark.parametrize("latest", [15, 100])
+def test_a_narrow_bump_that_moves_warns(latest):
+    forced = model(lambda t, at: jnp.exp(-(((t - at) / 0.002) ** 2)), at=dist.Uniform(2, latest))
     with pytest.warns(UserWarning, match="narrow bump whose place or width is estimated"):
         added_nodes(forced)
 

@@ -8,7 +8,6 @@ which any function of time within the coefficients changes its sign, however bri
 import dataclasses
 import warnings
 import weakref
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -19,17 +18,17 @@ import scipy.special
 from jaxtyping import Array
 
 from .._compile.runtime import as_working, call, float_type, working_precision
-from ..model.model import Model
+from ..model.model import Model, estimated_leaves
 from ..model.sde import check_coefficients
 from ..model.switches import timing
 from ..model.unconstrained import free_shape, location_and_scale, transform_of
 from ..model.unit import Covariates, Site, resolve_sde
 from .dataset import Dataset
-from .rows import Rows
+from .rows import Layout, Rows
 
-_CHUNK = 2048  # probes in one compiled call
+_CHUNK, _GROUP = 4096, 128  # probes in one compiled call, and intervals in memory at once
 _FIRST, _SPLIT = 32, 8  # the parts into which an interval, and then each bracket, is cut
-_MOST_JUMPS, _MOST_BRACKETS = 1_000_000, 256  # of known time in all, and of others in an interval
+_MOST_JUMPS, _MOST_BRACKETS = 1_000_000, 256  # at known times in a group; others in an interval
 _MOST_MOVING = 32  # times that one switch may be allowed to jump in one interval
 _SHIFTS = np.array([0.3, -1.5, 1.5, -0.6, 0.8, -0.1])  # of all parameters, in their priors' scales
 _DRAWS = 64  # from the priors, widened, to count the jumps that move
@@ -67,7 +66,7 @@ def _kind(model: Model, covariates: Covariates) -> _Kind | None:
     def examine(model: Model, covariates: Covariates) -> None:
         sde = resolve_sde(model, take, covariates)
         try:
-            read = timing(sde, jnp.zeros(()), model.estimated)
+            read = timing(sde, jnp.zeros(()), estimated_leaves(model.sde))
         except Exception:
             check_coefficients(sde, len(model.states))  # which explains the usual mistakes
             raise
@@ -109,7 +108,7 @@ def _probe(model: Model, covariates: Covariates, scores: Array, times: Array) ->
             free, used = centre + spread * scores[used : used + len(centre)], used + len(centre)
             return jnp.asarray(transform_of(site.law)(free.reshape(free_shape(site.law))))
 
-        read = timing(resolve_sde(model, take, covariates), t, model.estimated)
+        read = timing(resolve_sde(model, take, covariates), t, estimated_leaves(model.sde))
         signs = [jnp.nan_to_num(jnp.sign(value)) for value in read.intermediates]
         return _Probes(
             _hashed([each.side for each in read.fixed]),
@@ -170,12 +169,11 @@ class _Scan:
         return self.at(np.repeat(interval, parts + 1), np.linspace(low, high, parts + 1).T.ravel())
 
     def narrowed(self) -> tuple[_Samples, _Samples, _Samples]:
-        """All the samples taken, and those just before and just after each change of a sign."""
+        """Samples that close in on each change of a sign, and the two that bracket each."""
         ends = (self.begin + self.tolerance, self.end - self.tolerance)
         samples, parts = self.cut(np.arange(len(self.begin)), *ends, _FIRST), _FIRST
-        taken, pairs = [], []
+        taken, pairs = [samples], []
         while True:
-            taken.append(samples)
             is_fixed, is_other = (np.diff(part) != 0 for part in samples.probes[:2])
             index = np.flatnonzero(
                 (is_fixed | is_other) & (np.arange(len(is_fixed)) % (parts + 1) < parts)
@@ -189,7 +187,11 @@ class _Scan:
             rank = np.arange(len(index)) - np.searchsorted(interval, interval)
             index = index[is_fixed[index] | (rank < _MOST_BRACKETS)]
             interval, low, high = samples.interval[index], *samples.time[[index, index + 1]]
-            is_done = high - low <= 2 * self.rounding[interval]
+            taken += [_take(samples, index), _take(samples, index + 1)]
+            moving = samples.probes.moving
+            jumps = is_fixed[index] | (moving[index] != moving[index + 1]).any(1)
+            enough = np.where(jumps, 2 * self.rounding[interval], 100 * self.tolerance[interval])
+            is_done = high - low <= enough
             pairs.append((_take(samples, index[is_done]), _take(samples, index[is_done] + 1)))
             if is_done.all():
                 before, after = _concatenated(pairs)
@@ -231,20 +233,25 @@ def _misses(samples: _Samples, is_node: np.ndarray) -> tuple[np.ndarray, np.ndar
 class _Shape:
     """Each interval's functions of time, as far as their samples show."""
 
-    def __init__(self, samples: _Samples, breaks: _Samples):
-        """They are continuous but at the `breaks`."""
+    def __init__(self, samples: _Samples, breaks: _Samples, floor: np.ndarray | None = None):
+        """They are continuous but at the `breaks`. A change below a term's `floor` is ignored."""
         self.samples, interval, time = samples, samples.interval, samples.time
         opens = np.diff(interval, prepend=-1) != 0
         self.first, self.index = np.flatnonzero(opens), np.cumsum(opens) - 1
         self.last = np.append(self.first[1:], len(time)) - 1
-        self.is_edge = opens | np.roll(opens, -1)
-        self.is_edge |= np.isin(interval + 1j * time, breaks.interval + 1j * breaks.time)
+        self.is_end = opens | np.roll(opens, -1)
+        self.is_edge = self.is_end | np.isin(
+            interval + 1j * time, breaks.interval + 1j * breaks.time
+        )
         terms = np.where(np.isfinite(samples.probes.terms), samples.probes.terms, np.nan)
         low, high = (f.reduceat(terms, self.first) for f in (np.fmin, np.fmax))
-        self.range = high - low + 1e-6 * np.maximum(np.abs(low), np.abs(high)) + 1e-300
         self.share = (time - time[self.first][self.index]) / (
             time[self.last] - time[self.first] + 1e-300
         )[self.index]
+        if floor is None:  # the far tail of a bump is steep too, and a term may have a pole at t0
+            floor = 1e-5 * np.fmax.reduce(np.abs(terms[np.abs(self.share - 0.5) < 0.49]), initial=0)
+        self.floor: np.ndarray = np.asarray(floor)
+        self.range = high - low + self.floor + 1e-6 * np.maximum(np.abs(low), np.abs(high)) + 1e-300
         self.widths = np.append(np.diff(self.share).clip(0), 0)[:, None]
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -258,11 +265,18 @@ class _Shape:
         is_far = np.maximum.reduceat(misses, self.first) > 0.3
         return is_far & (self.total(1.0 * (misses > 0.1)) < 0.4)
 
-    def is_bump(self) -> np.ndarray:
-        """Whether it is sharp and also turns back, so that a finer grid need not notice it."""
-        misses = _misses(self.samples, self.is_edge)[0] / self.range[self.index]
-        is_brief = self.total(1.0 * (misses > 0.1)) < 0.4
-        return self.is_sharp() & is_brief & (np.maximum.reduceat(misses, self.first) > 0.6)
+    def bumps(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The intervals, peaks and widths of sharp features that turn back.
+
+        A grid twice as fine need not notice one of those, as it would a steep rise.
+        """
+        misses = _misses(self.samples, self.is_end)[0] / self.range[self.index]
+        shares, heights = self.total(1.0 * (misses > 0.1)), np.maximum.reduceat(misses, self.first)
+        index, term = np.nonzero(self.is_sharp() & (shares < 0.4) & (heights > 0.6))
+        first, last, time = self.first[index], self.last[index], self.samples.time
+        peaks = [a + misses[a:b, i].argmax() for a, b, i in zip(first, last, term, strict=True)]
+        widths = shares[index, term] * (time[last] - time[first])
+        return self.samples.interval[first], time[np.array(peaks, int)], widths
 
     def knots(self) -> np.ndarray:
         """The samples to make nodes, so that no step misses over 2% of a sharp term's area."""
@@ -285,7 +299,7 @@ def _sharp_parts(scan: _Scan, samples: _Samples, breaks: _Samples) -> _Shape | N
         return None
     samples = _take(samples, is_kept)
     for _ in range(6):
-        shape, interval, time = _Shape(samples, breaks), samples.interval, samples.time
+        shape, interval, time = _Shape(samples, breaks, shape.floor), samples.interval, samples.time
         rise = np.abs(np.diff(samples.probes.terms, axis=0)) / shape.range[shape.index[1:]]
         is_steep = ((rise > 0.03) & shape.is_sharp()[shape.index[1:]]).any(1)
         is_steep &= (np.diff(interval) == 0) & (np.diff(time) > 100 * scan.tolerance[interval[1:]])
@@ -293,7 +307,7 @@ def _sharp_parts(scan: _Scan, samples: _Samples, breaks: _Samples) -> _Shape | N
             break
         more = scan.cut(interval[index], time[index], time[index + 1], _SPLIT)
         samples = _concatenated([samples, more]).sorted()
-    return _Shape(samples, breaks)
+    return _Shape(samples, breaks, shape.floor)
 
 
 def _spans(scan: _Scan) -> np.ndarray:
@@ -322,46 +336,59 @@ def _at_nodes(dataset: Dataset, nodes: np.ndarray) -> Covariates:
     return Covariates(design, np.zeros((len(nodes), 0)), _take(dataset.forcing.level, nodes))
 
 
-def _fixed_nodes(scan: _Scan, kind: _Kind, warn: Callable[[float, float], None]) -> tuple:
-    """The intervals and times of the nodes to add. `scan` is yet to get its parameters."""
-    count, shifts = (
-        len(scan.begin),
-        _SHIFTS[: None if kind.has_parameters and not kind.is_stepwise else 1],
-    )
+def _fixed_nodes(scan: _Scan, kind: _Kind) -> tuple[tuple[np.ndarray, np.ndarray], list[tuple]]:
+    """The intervals and times of the nodes to add, and the bumps that no nodes can follow."""
+    count = len(scan.begin)
+    shifts = _SHIFTS if kind.has_parameters and not kind.is_stepwise else _SHIFTS[:1]
     index = np.tile(np.arange(count), len(shifts))
     # Parameters differ a little, or two with one prior would cancel.
     scores = np.repeat(shifts, count)[:, None] + 0.1 * np.sin(1.0 + np.arange(kind.size))
     covariates, begin, end = _take((scan.covariates, scan.begin, scan.end), index)
     scan = _Scan(scan.model, covariates, scores, begin, end)
     samples, before, after = scan.narrowed()
-    interval, time = scan.jumps(before, after)
-    order = np.lexsort((time, interval % count))
-    interval, time = interval[order] % count, time[order]
-    jumps = _take((interval, time), scan.is_first(interval, time))
-    switches = (before.probes.fixed != after.probes.fixed) | (
-        before.probes.moving != after.probes.moving
-    ).any(1)
-    breaks = _concatenated([_take(side, switches) for side in (before, after)])
+    jumps = scan.jumps(*_take((before, after), after.interval < count))
+    is_break = before.probes.fixed != after.probes.fixed
+    is_break |= (before.probes.moving != after.probes.moving).any(1)
+    breaks = _concatenated([_take(side, is_break) for side in (before, after)])
     if kind.is_stepwise or (shape := _sharp_parts(scan, samples, breaks)) is None:
-        return jumps
+        return jumps, []
 
-    # The nodes for each value of the parameters are kept for the next. If the last values still
-    # need more, the feature moves.
+    # A bump stays in its place only if some sign changes there under every value of the parameters.
+    moving, bumps = [], shape.bumps()
+    for interval, peak, width in zip(*bumps, strict=True):
+        is_near = (after.interval % count == interval % count) & (abs(after.time - peak) < width)
+        if 0 < len(np.unique(after.interval[is_near])) < len(shifts):
+            moving.append((interval % count, peak, width))
+
+    # A steep rise that moves is left to the grid's check.
     samples, nodes = shape.samples, (np.zeros(0, int), np.zeros(0))
+    stays = np.bincount(np.unique(samples.interval) % count, minlength=count) >= min(2, len(shifts))
+    stays[bumps[0] % count] = True
+    # The nodes for each value are kept for the next. The last values only test them.
     for draw in np.unique(samples.interval // count):
         part, edges = _take(samples, samples.interval // count == draw), breaks
         if len(held := np.flatnonzero(np.isin(nodes[0] + draw * count, part.interval))):
             earlier = scan.at(nodes[0][held] + draw * count, nodes[1][held])
             part, edges = _concatenated([part, earlier]).sorted(), _concatenated([breaks, earlier])
-        shape = _Shape(part, edges)
-        if not len(knots := shape.knots()):
-            continue
+        shape = _Shape(part, edges, shape.floor)
+        knots = shape.knots()
         if draw < len(_SHIFTS) // 2:
             nodes = _concatenated([nodes, (part.interval[knots] % count, part.time[knots])])
-        elif len(bumps := np.flatnonzero(shape.is_bump().any(1))):
-            warn(*(float(part.time[side[bumps[0]]]) for side in (shape.first, shape.last)))
-            break
-    return _concatenated([jumps, nodes])
+        elif len(knots):
+            interval, peaks, widths = shape.bumps()
+            moving += zip(interval % count, peaks, widths, strict=True)
+    return _concatenated([jumps, _take(nodes, stays[nodes[0]])]), moving
+
+
+def _warn_of_bump(layout: Layout, length: float, peak: float, width: float) -> None:
+    if layout.is_automatic or (layout.max_step or length / (layout.substeps or 1)) > width / 2:
+        warnings.warn(
+            f"The coefficients have a narrow bump whose place or width is estimated. Under some "
+            f"values of the priors it is at {layout.time} {peak:g} and {width:.2g} wide, so a step "
+            "may pass over it unnoticed. Write it as a pulse with `jnp.where`, or pass a "
+            "`max_step` well below its width.",
+            stacklevel=2,
+        )
 
 
 def _search(model: Model, dataset: Dataset, kind: _Kind) -> Changes:
@@ -378,33 +405,29 @@ def _search(model: Model, dataset: Dataset, kind: _Kind) -> Changes:
         np.hstack(columns), return_index=True, return_inverse=True, axis=0
     )
 
-    def warn(low: float, high: float) -> None:
-        warnings.warn(
-            f"The coefficients have a narrow bump whose place or width is estimated, as between "
-            f"{dataset.layout.time} {low:g} and {high:g}. A step that is longer than the bump may "
-            "pass over it unnoticed. Write it as a pulse with `jnp.where`, or pass a `max_step` "
-            "below its width.",
-            stacklevel=2,
-        )
-
-    given = _take((covariates, np.zeros(len(nodes)), begin, end), distinct)
-    is_told = dataset.layout.max_step is None
-    interval, time = _fixed_nodes(_Scan(model, *given), kind, warn if is_told else lambda *_: None)
-    order = np.argsort(interval, kind="stable")
+    found, bumps = [], []
+    for first in range(0, len(distinct), _GROUP):
+        group = distinct[first : first + _GROUP]
+        given = _take((covariates, np.zeros(len(nodes)), begin, end), group)
+        (interval, time), moving = _fixed_nodes(_Scan(model, *given), kind)
+        found.append((first + interval, time))
+        bumps += [((end - begin)[group[index]], *rest) for index, *rest in moving]
+    if bumps:
+        _warn_of_bump(dataset.layout, *min(bumps, key=lambda bump: bump[-1]))
+    interval, time = _concatenated(found)
+    time = time[np.argsort(interval, kind="stable")]
     counts = np.bincount(interval, minlength=len(distinct))
-    first, counts = (np.cumsum(counts) - counts)[like.ravel()], counts[like.ravel()]
-    index = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
+    starts, counts = _take((np.cumsum(counts) - counts, counts), like.ravel())
+    time = time[np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())]
+
     if kind.has_moving_jumps:
-        steps = np.sqrt(np.arange(2, 2 + kind.size) ** 2 + np.e)
-        scores = 1.5 * scipy.special.ndtri(
-            0.005 + 0.99 * (np.outer(np.arange(1, _DRAWS + 1), steps) % 1)
-        )
+        # A lattice, which no change to a random number generator can move.
+        lattice = np.outer(range(1, _DRAWS + 1), np.sqrt(np.arange(2, 2 + kind.size) ** 2 + np.e))
+        scores = 1.5 * scipy.special.ndtri(0.005 + 0.99 * (lattice % 1))
         covariates = _take(covariates, np.arange(_DRAWS) * len(nodes) // _DRAWS)
         whole = (np.full(_DRAWS, limit) for limit in (begin.min(), end.max()))
         spans = _spans(_Scan(model, covariates, scores, *whole))
-    return Changes(
-        kind.is_abrupt, np.repeat(dataset.unit[nodes], counts), time[order][index], spans
-    )
+    return Changes(kind.is_abrupt, np.repeat(dataset.unit[nodes], counts), time, spans)
 
 
 _found: dict[int, dict[Any, Any]] = {}

@@ -223,6 +223,8 @@ def delivered(unit: Unit, tree: Any) -> Any:
     def one(node: Any) -> Any:
         if isinstance(node, Intervals):
             time, duration, forcing = moved(node.forcing, node.time, node.duration)
+            if forcing.change_points:  # so that the bridges pass over a spare piece
+                node = node._replace(steps=node.steps * (duration != 0))
             return node._replace(time=time, duration=duration, forcing=forcing)
         if isinstance(node, Grid):
             time, dt, forcing = moved(node.forcing, node.time, node.dt)

@@ -195,14 +195,6 @@ class Model(eqx.Module):
         return tuple(each for each in self.inputs if each not in common and not each.curve)
 
     @property
-    def estimated(self) -> tuple[bool, ...]:
-        """Which of the SDE's parameters have a prior or a random effect in them."""
-        return tuple(
-            any(isinstance(d, dist.Distribution | Random) for _, d in _declarations(declared, ""))
-            for declared in jax.tree.leaves(self.sde, is_leaf=is_declared)
-        )
-
-    @property
     def formulas(self) -> tuple[str, ...]:
         effects = (d for _, d in self.declarations() if isinstance(d, Linear))
         return tuple(dict.fromkeys(effect.formula for effect in effects))
@@ -267,6 +259,14 @@ class Model(eqx.Module):
                 f"  {column} ~ {type(law).__name__}({of if isinstance(of, str) else 'f(x)'})"
             )
         return "\n".join([*lines, *(f"  {n} {describe(d)}" for n, d in self.declarations())])
+
+
+def estimated_leaves(sde: SDE) -> tuple[bool, ...]:
+    """Which of its declarations have a prior or a random effect in them."""
+    return tuple(
+        any(isinstance(part, dist.Distribution | Random) for _, part in _declarations(declared, ""))
+        for declared in jax.tree.leaves(sde, is_leaf=is_declared)
+    )
 
 
 def _window(state: str, length: Any) -> str | float:

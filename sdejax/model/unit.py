@@ -20,7 +20,7 @@ from .dosing import Given, Schedule, schedule
 from .effects import INVERSE_LINKS, Input, Linear, Occasion, Random, Shared, is_declared
 from .forcing import InputSlot, OccasionSlot, is_slot, with_inputs
 from .initial import JointNormal, by_state, is_function
-from .model import Model, parameter_name
+from .model import Model, estimated_leaves, parameter_name
 from .observations import CorrelatedNormal, Law, evaluate, quantities
 from .sde import SDE
 from .stationary import Stationary, stationary_laws
@@ -202,7 +202,8 @@ def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates)
             raise ValueError(f"`correlate` names {sorted(unknown)}, which are not random effects.")
     resets = enumerate(covariates.design.get(RESETS, ()), 2)
     restarts = [walk.restart(sde, levels, number) for number, levels in resets]
-    return Unit(sde, laws, start, doses, jnp.stack(restarts) if restarts else None, model.estimated)
+    restarts = jnp.stack(restarts) if restarts else None
+    return Unit(sde, laws, start, doses, restarts, estimated_leaves(model.sde))
 
 
 def resolve_sde(model: Model, take: Callable[[Site], Array], covariates: Covariates) -> SDE:
