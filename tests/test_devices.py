@@ -23,7 +23,7 @@ from sdejax.mcmc.registry import METHODS
 from sdejax.problem.problem import build_problem
 from sdejax.problem.resolution import prepared, single
 
-from . import linear
+from . import linear, pinned_2
 from .estimators import dataset_of
 
 FIT = "sj.fit(linear.model(), linear.TABLE, substeps=3, chains=3, progress=False)"
@@ -84,22 +84,41 @@ test_bridges.test_a_sweep_is_one_tidy_table_and_finds_a_good_gamma()
     finish(launch(code, 2))
 
 
+def assert_lowers(function, *arguments):
+    """For GPU and TPU, as a loop that calls nothing on the host."""
+    arrays, static = eqx.partition(arguments, eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def flat(*leaves):
+        return jax.tree.leaves(
+            function(*eqx.combine(jax.tree.unflatten(structure, leaves), static))
+        )
+
+    program = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(*leaves).mlir_module()
+    assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program
+
+
+def assert_loop_lowers(run):
+    assert_lowers(chains._advance, 2, *[np.uint32(1)] * 3, run.sampler, run.states, run.seeds)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in METHODS if name not in ("lnam", "rrtr", "pmmh")])
+@pytest.mark.chosen
+@pytest.mark.filterwarnings("ignore::sdejax.ConvergenceWarning")
+@pytest.mark.parametrize("method", pinned_2.CASES)
+def test_each_default_method_lowers_for_accelerators(method):
+    """On the grid or mesh that a fit chose, in the precision that a TPU has."""
+    model, table, layout = pinned_2.CASES[method]
+    options = {"draws": 10, "precision": "float32", **layout, **pinned_2.OPTIONS}
+    assert_loop_lowers(sj.fit(model(), table, method=method, **options)._run.run.chains)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["lna", "cpmmh", "acpmmh", "innovation", "gibbs", "lnaa"])
 def test_the_sampling_loop_lowers_for_accelerators(name):
     model = sj.models.logistic_growth("y")
     batch = single(model, dataset_of(model, cases.OWN_DATA / "logistic_curve.csv"), None, 0)
-    run = driver.begin(METHODS[name](), batch, 2).chains
-    counters = [np.uint32(1)] * 3
-    arrays, static = eqx.partition((*counters, run.sampler, run.states, run.seeds), eqx.is_array)
-    leaves, structure = jax.tree.flatten(arrays)
-    loop = jax.jit(
-        lambda *own: jax.tree.leaves(
-            chains._advance(2, *eqx.combine(jax.tree.unflatten(structure, own), static))
-        )
-    )
-    program = jax.export.export(loop, platforms=["cuda", "tpu"])(*leaves).mlir_module()
-    assert "stablehlo.while" in program and "callback" not in program and "lapack" not in program
+    assert_loop_lowers(driver.begin(METHODS[name](), batch, 2).chains)
 
 
 def test_programs_do_not_depend_on_the_order_of_a_priors_fields(monkeypatch):
