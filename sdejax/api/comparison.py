@@ -7,10 +7,9 @@ import warnings
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import numpy as np
 
-from .._compile.runtime import as_working, call, float_type, working_precision
+from .._compile.runtime import float_type, working_precision
 from .._numerics.progress import progress_bar
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
@@ -24,10 +23,9 @@ from ..planning.choice import planned
 from ..planning.plan import Plan
 from ..problem.batch import Batch
 from ..problem.given import improper_laws, with_given
-from ..problem.labels import label
-from ..problem.problem import Point, Problem
 from ..problem.resolution import single
 from ..results.fit import ConvergenceWarning, Fit
+from .draws import population_draws, unconstrained_draws
 from .fit import check_counts, check_model
 
 _NEGLIGIBLE = 1e-7  # an error that is reported as none
@@ -67,9 +65,9 @@ def log_likelihood(
 ) -> LogDensity:
     """The log density of a table at given parameters, as `.value`, and its standard `.error`.
 
-    `parameters` maps names, as a fit has them, to values. It must hold all that are common to the
-    units. Paths are integrated out, and so are the random effects and initial states that it leaves
-    out. A row that fixes an initial state which has no law is conditioned on. `error` is the one to
+    `parameters` maps names, as a fit has them, to values. It must hold every population parameter.
+    Paths are integrated out, and so are the random effects and initial states that it leaves out.
+    A row that fixes an initial state with no distribution is conditioned on. `error` is the one to
     aim for; the work that is allowed grows as its inverse square. The other arguments are as for
     `fit`: with neither `substeps` nor `max_step`, the value is that of the SDE itself.
     """
@@ -81,7 +79,7 @@ def log_likelihood(
         batch = single(model, build_dataset(model, rows), None, seed)
         values = _checked_values(model, batch, parameters)
         _check_proper(
-            with_given(batch, values), "Give it a proper law, or a value in `parameters`."
+            with_given(batch, values), "Give it a proper distribution, or a value in `parameters`."
         )
         with progress_bar(progress, None, "reading the model", "stage"):
             plan = plan_given(batch, values)
@@ -102,14 +100,13 @@ def evidence(fit: Fit, *, error: float = 0.1, seed: int = 0, progress: bool = Tr
     effort = _effort(error)
     with working_precision(fit._details["precision"]), np.errstate(all="ignore"):
         _, dataset, structure = fit._fitted()
-        names = [slot.name for slot in structure.slots if not slot.per_unit]
-        values = {name: np.concatenate(fit.posterior[label(name)].to_numpy()) for name in names}
-        batch = single(fit._model(), dataset, {name: own[-1] for name, own in values.items()}, seed)
+        values = population_draws(structure, fit.posterior)
+        batch = single(fit._model(), dataset, {name: v[-1] for name, v in values.items()}, seed)
         _check_proper(batch, "Fit again with a proper prior, or compare by `sj.estimate(...).aic`.")
         with progress_bar(progress, None, "reading the model", "stage"):
-            draws = _unconstrained(batch, values) if names else None
+            draws = _distinct_draws(batch, values) if values else None
             method = Mesh() if fit.method == "mesh" else None
-            plan = planned(method, batch) if names else plan_given(batch, {})
+            plan = planned(method, batch) if values else plan_given(batch, {})
             found = refined(plan, effort)
             weights = found.weights
             if draws is not None:
@@ -151,18 +148,13 @@ def _checked_values(model: Model, batch: Batch, parameters: Any) -> dict[str, np
 def _check_proper(batch: Batch, remedy: str) -> None:
     if improper := improper_laws(batch.problem):
         raise ValueError(
-            f"The law of {improper[0]!r} is improper, so no integral over it has meaning. {remedy}"
+            f"The distribution of {improper[0]!r} is improper, so no integral over it has meaning. "
+            f"{remedy}"
         )
 
 
-def _commons(problem: Problem, point: Point, values: dict[str, Any]) -> Any:
-    return jax.vmap(lambda own: problem.with_values(point, own).common)(values)
-
-
-def _unconstrained(batch: Batch, values: dict[str, np.ndarray]) -> np.ndarray:
-    problem, structure = batch.problem, batch.structure
-    point = Point(np.zeros(structure.size(False)), np.zeros((problem.units, structure.size(True))))
-    draws = call(_commons, problem, *as_working((point, values))).astype(float)
+def _distinct_draws(batch: Batch, values: dict[str, np.ndarray]) -> np.ndarray:
+    draws = unconstrained_draws(batch.problem, values)
     draws = draws[np.isfinite(draws).all(1)]  # a value may have been rounded onto its bound
     if len(draws) < 10 or (np.ptp(draws, axis=0) == 0).any():
         raise ValueError(
@@ -187,7 +179,7 @@ def _reported(
         value, error = -math.inf, math.inf
         notes.append(
             f"No path was found under which the data{where(~np.isfinite(weights.log_ratio))} can "
-            "arise. Check that the parameters are valid, and `initial` and the observation laws."
+            "arise. Check that the parameters are valid, and `initial` and `observe`."
         )
     elif (thin := is_thin(weights)).any():
         notes.append(
@@ -203,5 +195,5 @@ def _reported(
         notes.append(f"The error is {error:.2g}, far above the {effort.error:g} aimed for. {more}")
     for note in notes:
         warnings.warn(note, ConvergenceWarning, stacklevel=3)
-    method = "particles" if found.integrand.has_particles else plan.method.name
+    method = "particles" if found.integrand.is_noisy else plan.method.name
     return LogDensity(value, error if error > _NEGLIGIBLE else 0.0, method, notes)

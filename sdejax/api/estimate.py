@@ -13,13 +13,11 @@ from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
 from ..diagnostics.approximations import approximations
 from ..diagnostics.findings import Findings, doubts
-from ..integration.importance import Integral
-from ..mcmc.bridged.gibbs import check_scalar
-from ..mcmc.gradient.lna import LNA, check_gaussian
-from ..mcmc.registry import method_named
-from ..mle.maximum import BY_EM, Maximum, maximum
+from ..mle.estimators import ESTIMATORS, Estimator, estimator_for
+from ..mle.maximum import Maximum, maximum
 from ..mle.optimum import BOUNDARY, SINGULAR
 from ..mle.report import Report
+from ..mle.scoring import TOLERABLE_SE
 from ..model.model import Model
 from ..optimize import newton
 from ..optimize.mode import states_at
@@ -32,16 +30,6 @@ from ..results.fit import ConvergenceWarning
 from ..results.frames import frame_to_dataset
 from .fit import NO_UNKNOWNS, check_counts, check_model
 
-# The sampler whose plan each method shares.
-_PLANNED_AS = {
-    "auto": "auto",
-    "kalman": "kalman",
-    "mesh": "mesh",
-    "laplace": "hmc",
-    "lna": "lna",
-    "em": "gibbs",
-    "saem": "gibbs",
-}
 _ROUGH_PROFILES = (
     "Markov chains found this maximum, and give no profiles. These are of the linearised model, "
     "moved to the same maximum. Where they differ much from `.summary()`, trust that, or `sj.fit`."
@@ -65,35 +53,38 @@ def estimate(
 ) -> Estimate:
     """Maximise the likelihood, with the paths and the random effects integrated out.
 
-    The priors of parameters that are common to all units give only their supports and where the
-    search starts. `method` is "laplace" or "lna" for any model, "kalman" for a linear one, or
+    The priors of the population parameters give only their supports and where the search
+    starts. `method` is "laplace" or "lna" for any model, "kalman" for a linear one, or
     "mesh", "em" or "saem" for one state; "auto" takes the quickest that is right.
     The other arguments are as for `fit`.
     """
     check_model(model)
     check_counts(seed=seed)
-    if method not in _PLANNED_AS:
-        raise ValueError(f"Unknown method {method!r}. Choose from {list(_PLANNED_AS)}.")
+    if method not in (names := ["auto", *ESTIMATORS]):
+        raise ValueError(f"Unknown method {method!r}. Choose from {names}.")
+    estimator = ESTIMATORS.get(method)
     timings: dict[str, float] = {}
     with working_precision(precision), np.errstate(all="ignore"):
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
         batch = single(model, build_dataset(model, rows), init, seed)
-        _check(method, batch)
+        if not batch.structure.size(False):
+            raise ValueError(NO_UNKNOWNS)
+        if estimator:
+            estimator.check(batch)
         with (
             timed(timings, "estimation"),
             progress_bar(progress, None, "estimating", "step") as bar,
         ):
-            plan = planned(method_named(_PLANNED_AS[method]), batch)
-            if method == "auto":
-                method = "laplace" if plan.method.name == "hmc" else plan.method.name
-            groups, details, profile = _reported(method, maximum(method, plan, bar))
+            plan = planned(estimator and estimator.sampler, batch)
+            estimator = estimator or estimator_for(plan)
+            groups, details, profile = _reported(estimator, maximum(estimator, plan, bar))
         dataset = batch.datasets[0]
         result = Estimate._from_groups(
             model,
             {**groups, "observed_data": observed_dataset(model, dataset)},
             rows.as_frame(np.arange(len(rows.time))),
             dataset.layout,
-            method=method,
+            method=estimator.name,
             timings=timings,
             parameters=batch.structure.names,
             precision=float_type().name,
@@ -106,44 +97,42 @@ def estimate(
     return result
 
 
-def _check(method: str, batch: Batch) -> None:
-    if not batch.structure.size(False):
-        raise ValueError(NO_UNKNOWNS)
-    if method == "lna":
-        check_gaussian(method, batch)
-    if method in ("em", "saem"):
-        check_scalar(method, "'laplace' or 'lna'", batch)
-
-
-def _approximation(method: str, found: Maximum) -> str | None:
-    if method == "lna":
-        return LNA.approximation
-    if method in BY_EM or found.is_sampled:
+def _approximation(estimator: Estimator, found: Maximum) -> str | None:
+    if estimator.is_em or found.is_sampled:
         return None
-    if method == "laplace":
-        return "paths and effects are integrated out by Laplace's method"
-    is_exact = not found.units.effects.size or found.check["error"] < 1e-3
-    return None if is_exact else "effects are integrated out by Laplace's method"
+    if estimator.approximation or not found.units.effects.size or found.check["error"] < 1e-3:
+        return estimator.approximation
+    return "effects are integrated out by Laplace's method"
 
 
-def _reported(method: str, found: Maximum) -> tuple[dict[str, Any], dict[str, Any], Any]:
+def _monte_carlo_warnings(found: Maximum) -> list[str]:
+    if found.se_error <= TOLERABLE_SE:
+        return []
+    size = f"{found.se_error:.0%}" if np.isfinite(found.se_error) else "an unknown amount"
+    return [
+        "The Markov chains that found this maximum mix slowly, so Monte Carlo error may leave a "
+        f"standard error out by {size}. Compare another `seed=`, or use `sj.fit`."
+    ]
+
+
+def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dict[str, Any], Any]:
     plan, optimum, covariance, faults = found[:4]
     batch, mode = plan.batch, plan.mode
     assert mode is not None
-    report = Report(batch, mode.search.approximation.problem, optimum, found.units)
+    report = Report(batch, optimum, found.units)
     tables = report.common_tables(covariance, faults)
     tables["effects"] = report.effects_table()
     trace = report.common_entries(found.trace).loc[tables["estimates"].index]
     tables["trace"] = trace.T.rename_axis("iteration")
     groups = {name: frame_to_dataset(table.reset_index()) for name, table in tables.items()}
-    groups["conditional"] = _conditional(batch, report, found.sampled)
+    groups["conditional"] = _conditional(batch, report, *found.draws)
     fault = dict(zip(tables["estimates"].index, tables["estimates"]["fault"], strict=True))
     common = [slot.name for slot in batch.structure.slots if not slot.per_unit]
     touches = None
     if not plan.follows_bounds and plan.region.bounds:
         touches = touched_states(plan, mode.point, states_at(mode, batch))[0]
     findings = Findings(
-        method,
+        estimator.name,
         batch.structure,
         mode,
         statistics=found.statistics,
@@ -157,7 +146,7 @@ def _reported(method: str, found: Maximum) -> tuple[dict[str, Any], dict[str, An
     )
     details = {
         "approximation": approximations(
-            _approximation(method, found), batch, groups["conditional"]
+            _approximation(estimator, found), batch, groups["conditional"]
         ),
         "reason": plan.reason,
         "grid_error": findings.grid_error,
@@ -166,13 +155,11 @@ def _reported(method: str, found: Maximum) -> tuple[dict[str, Any], dict[str, An
         "degrees_of_freedom": len(optimum.position),
         "converged": found.converged,
         "check": found.check,
-        "warnings": doubts(findings),
+        "warnings": doubts(findings) + _monte_carlo_warnings(found),
     }
     rough = newton.positive_inverse(optimum.precision, 1e-150)
     se = np.sqrt(np.where(faults != "", np.diag(rough), np.diag(covariance)))
-    precision = float_type().name
-
-    is_by_chains = found.is_by_chains
+    precision, is_by_chains = float_type().name, found.is_by_chains
 
     def profile(wanted: list[str] | None, level: float) -> pd.DataFrame:
         if is_by_chains:
@@ -180,13 +167,14 @@ def _reported(method: str, found: Maximum) -> tuple[dict[str, Any], dict[str, An
         with working_precision(precision), np.errstate(all="ignore"):
             return report.profile_table(se, wanted, level)
 
-    return groups, details, None if method in BY_EM else profile
+    return groups, details, None if estimator.is_em else profile
 
 
-def _conditional(batch: Batch, report: Report, sampled: Integral) -> Any:
+def _conditional(
+    batch: Batch, report: Report, effects: np.ndarray, states: np.ndarray | None
+) -> Any:
     """Draws of the effects and the states at the estimate, for predictions."""
     dataset = batch.datasets[0]
-    effects, states = sampled.resampled(dataset.unit, batch.generator(3))
     values = {name: value[None] for name, value in report.values(effects=effects).items()}
     unknown = np.flatnonzero(np.isnan(dataset.known[dataset.reported]).any(0))
     drawn = {

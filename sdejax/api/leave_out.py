@@ -2,13 +2,12 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
-from .._compile.runtime import as_working, call, map_arrays, working_precision
-from ..integration.importance import integrate
-from ..integration.marginal import FilteredPaths, GuidedPaths
+from .._compile.runtime import working_precision
+from ..integration.importance import integrate, likelihood_at
+from ..likelihoods.base import AbstractLikelihood
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..mcmc.gradient.hmc import HMC
 from ..mcmc.gradient.lna import LNA, LNAA
@@ -17,24 +16,20 @@ from ..optimize.mode import Mode, find_mode
 from ..planning.choice import planned
 from ..problem.batch import Batch
 from ..problem.labels import label, plain
-from ..problem.problem import Point, Problem
 from ..problem.resolution import walk_of
 from ..results.fit import Fit
+from .draws import population_draws, unconstrained_draws
 from .fit import check_counts
 
 
-def _commons(problem: Problem, point: Point, values: dict[str, Any]) -> Any:
-    return jax.vmap(lambda own: problem.with_values(point, own).common)(values)
-
-
-def _own_likelihood(fit: Fit, batch: Batch) -> tuple[FilteredPaths | GuidedPaths, Mode]:
+def _fitted_likelihood(fit: Fit, batch: Batch) -> tuple[AbstractLikelihood, Mode]:
     """A live fit has its grid and options at hand. For a loaded one they are chosen again."""
     run = fit._run and fit._run.run
     method = run.method if run else method_named(fit.method)
     if isinstance(method, LNA | LNAA):
         start: Any = None if run else method.start(planned(method, batch).batch, 1)
         sampler, mode = (run.chains.sampler, run.mode) if run else (start.sampler, start.mode)
-        return FilteredPaths(sampler.likelihood, False), mode
+        return sampler.likelihood, mode
     if fit.method == "gibbs" and batch.is_automatic:  # it has no Euler grid to be true to
         run, method = None, HMC()
     source = run or planned(method, batch)
@@ -42,10 +37,7 @@ def _own_likelihood(fit: Fit, batch: Batch) -> tuple[FilteredPaths | GuidedPaths
     # The other methods' modes may be missing, or be the linear noise approximation's.
     if mode is None or source.method.name not in ("hmc", "kalman", "mesh"):
         mode = find_mode(source.batch, guided_likelihood(source.batch))
-    likelihood: Any = mode.search.approximation
-    if likelihood.has_reference:
-        return GuidedPaths(likelihood, mode.reference), mode
-    return FilteredPaths(likelihood, False), mode
+    return likelihood_at(mode), mode
 
 
 def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.DataTree:
@@ -64,31 +56,18 @@ def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.Data
     posterior = fit.posterior.isel(draw=np.arange(count) * sizes["draw"] // count)
     with working_precision(fit._details["precision"]):
         model, dataset, structure = fit._fitted()
-        names = [slot.name for slot in structure.slots if not slot.per_unit]
-        if not names:
+        if not (values := population_draws(structure, posterior)):
             raise ValueError(
-                "The model has no parameter that is common to all units, so there is nothing to "
-                "leave a unit out of."
+                "The model has no population parameter, so there is nothing to leave a unit out of."
             )
-        values = {name: np.concatenate(posterior[label(name)].to_numpy()) for name in names}
-        batch = Batch(
-            walk_of(model),
-            structure,
-            [dataset],
-            {name: own[0] for name, own in values.items()},
-            seed,
-        )
-        paths, mode = _own_likelihood(fit, batch)
-        commons = call(
-            _commons,
-            *map_arrays(lambda part: part[0], (paths.problem, mode.point)),
-            as_working(values),
-        )
-        is_exact = isinstance(paths, FilteredPaths) and not structure.size(True)
-        budget = paths.work * (1 if is_exact else 400)
+        first = {name: value[0] for name, value in values.items()}
+        batch = Batch(walk_of(model), structure, [dataset], first, seed)
+        likelihood, mode = _fitted_likelihood(fit, batch)
+        is_exact = not likelihood.noise_size and not structure.size(True)
+        budget, rng = likelihood.work * (1 if is_exact else 400), batch.generator(10)
         found = [
-            integrate(paths, mode.guide, common, seed + i, budget=budget)[:2]
-            for i, common in enumerate(commons)
+            integrate(likelihood, mode.guide, common, rng, budget=budget)[:2]
+            for common in unconstrained_draws(batch.problem, values)
         ]
     unit = label(dataset.layout.unit or "unit")
     axes = {"chain": posterior["chain"], "draw": posterior["draw"], unit: plain(dataset.labels)}

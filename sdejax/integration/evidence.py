@@ -1,7 +1,7 @@
 """The marginal likelihood, by importance sampling about the posterior's draws.
 
-At each draw of the common parameters, the likelihood is exact or is estimated without bias, so the
-spread of the weights holds all of the Monte Carlo error.
+At each draw of the population parameters, the likelihood is exact or is estimated without bias, so
+the spread of the weights holds all of the Monte Carlo error.
 """
 
 import math
@@ -28,22 +28,21 @@ def evidence_weights(
 ) -> Weights:
     """`draws` are the posterior's, unconstrained. `centre` is the likelihood at its mode."""
     integrand, inner, size = centre.integrand, _inner_draws(centre, effort), draws.shape[1]
-    # Shrinking the correlations keeps the root whole when the draws are few.
+    # Shrinking the correlations keeps the covariance regular when the draws are few.
     covariance = np.atleast_2d(np.cov(draws.T))
     covariance += np.diag(np.diag(covariance)) * size / len(draws) ** 1.5
     proposal = Proposal(draws.mean(0)[None], np.linalg.cholesky(covariance)[None])
 
     def log_joint(commons: np.ndarray) -> np.ndarray:
         white = integrand.proposal.white(rng, len(commons) * inner)
-        weights, log_prior = integrand.at(np.repeat(commons, inner, axis=0), white, rng)
+        weights, log_prior = integrand.at(np.repeat(commons, inner, axis=0), white, rng)[:2]
         if inner == 1:
             return (weights.log_weight + weights.log_share).sum(1) + log_prior
-        own = Weights(
-            *(part.reshape(len(commons), inner, *part.shape[1:]).swapaxes(0, 1) for part in weights)
-        )
-        return own.log_unbiased.sum(1) + log_prior[::inner]
+        nested = (part.reshape(len(commons), inner, *part.shape[1:]) for part in weights)
+        by_outer = Weights(*(part.swapaxes(0, 1) for part in nested))
+        return by_outer.log_unbiased.sum(1) + log_prior[::inner]
 
-    def draw(count: int) -> Weights:
+    def draw(proposal: Proposal, count: int) -> Weights:
         white = proposal.white(rng, count)
         logs = [log_joint(part) for part in np.split(proposal.place(white)[:, 0], count // ROUND)]
         return proposal.weigh(white, np.concatenate(logs)[:, None])
@@ -51,8 +50,7 @@ def evidence_weights(
     announce("integrating over the parameters")
     budget, cost = 4 * effort.budget, inner * integrand.cost
     first = affordable(budget / 20, cost, 4 * ROUND, 2048)
-    for _ in range(3):  # the draws may be an approximate method's
-        if not (moved := proposal.adapted(draw(affordable(first, 2, 4 * ROUND, first)))):
-            break
-        proposal = moved
-    return until_precise(draw, first, affordable(budget, cost, 2 * first, 2**15), effort.error)
+    pilot, most = affordable(first, 2, 4 * ROUND, first), affordable(budget, cost, 2 * first, 2**15)
+    # The draws may be an approximate method's.
+    proposal = proposal.fitted(lambda trial: draw(trial, pilot), rounds=3)
+    return until_precise(lambda count: draw(proposal, count), first, most, effort.error)

@@ -7,26 +7,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile.runtime import as_working, map_arrays
+from .._compile.runtime import map_arrays
 from .._numerics.progress import announce
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..likelihoods.kalman import kalman_likelihood
 from ..likelihoods.mesh import layout
-from ..likelihoods.resampled import ParticleLikelihood, padded
+from ..likelihoods.resampled import padded
 from ..mcmc.gradient.marginal import Kalman
-from ..optimize.mode import blank_mode, find_mode, on_grid, refine_mode
-from ..paths.schemes import Euler, Exact
+from ..optimize.mode import Mode, blank_mode, find_mode, on_grid, refine_mode
+from ..paths.schemes import Exact
 from ..planning import refining
 from ..planning.mesh import on_mesh
 from ..planning.plan import Plan, outlined, searched
 from ..problem.batch import Batch
 from ..problem.given import with_given
 from .integrand import ROUND, Effort, Integrand, is_thin, sampled, tuned
+from .particles import particle_integrand, with_best_filter
 from .proposal import Proposal, Weights
 
 _SHARING = 3  # so many grids, each twice as fine as the last, share one program
 _MOST_GRIDS = 9
-_ROW_COST = 12  # of weighing and resampling a particle, in Euler steps of one state
 _MOST_STEPS = 2_000_000
 
 
@@ -67,25 +67,11 @@ def plan_given(batch: Batch, values: dict[str, np.ndarray]) -> Plan:
     return plan
 
 
-def _integrand(plan: Plan, likelihood: Any, earlier: Integrand | None) -> Integrand:
-    assert plan.mode is not None
-    own, guide = map_arrays(lambda part: part[0], (likelihood, plan.mode.guide))
+def _filter_integrand(mode: Mode, likelihood: Any, earlier: Integrand | None) -> Integrand:
+    likelihood, guide = map_arrays(lambda part: part[0], (likelihood, mode.guide))
     proposal = earlier.proposal if earlier else Proposal.standard(*guide.score.shape)
-    if not likelihood.has_reference:
-        return Integrand(own, guide, proposal, likelihood.work)
-    data, reference = plan.batch.datasets[0], tuple(path[0] for path in plan.mode.reference)
-    particles = 64 if np.bincount(data.unit).max() < 64 else 256
-    own = ParticleLikelihood(own, reference, as_working(1.0), particles)
-    blocks = own.likelihood.segments.blocks  # whose lanes go in lockstep
-    steps = sum(len(block.unit) * block.intervals.steps.max(0).sum() for block in blocks)
-    work = steps * data.known.shape[1] * (1 if isinstance(plan.batch.scheme, Euler) else 3)
-    work += _ROW_COST * sum(block.nodes.size for block in blocks)
-    integrand = Integrand(own, guide, proposal, float(work))
-    if earlier is None:
-        return integrand
-    return integrand.with_filter(
-        trust=earlier.likelihood.trust, particles=earlier.likelihood.particles
-    )
+    work = likelihood.work
+    return Integrand(likelihood, guide, proposal, 4 * work, width=1 if work > 1e3 else ROUND)
 
 
 def _meshes(plan: Plan) -> Iterator[Any]:
@@ -108,7 +94,7 @@ def _regridded(plan: Plan, factor: int, room: int, *, searches: bool) -> Plan:
 
 
 def refined(plan: Plan, effort: Effort, *, keeps_grid: bool = False) -> Refined:
-    """At the common parameters of the plan's mode."""
+    """At the population parameters of the plan's mode."""
     assert plan.mode is not None
     common, batch = plan.mode.point.common[0], plan.batch
     has_paths = plan.mode.search.approximation.has_reference
@@ -120,20 +106,24 @@ def refined(plan: Plan, effort: Effort, *, keeps_grid: bool = False) -> Refined:
         announce("integrating on a finer grid" if level else "integrating")
         # So coarse a grid has also misplaced the mode, and the path that guides the filter.
         is_far = level > 0 and (bool(plan.mode.faults) or not np.all(np.abs(changes[-1:]) < 3))
+        is_tuned = found is not None and not is_far and not is_thin(found.weights).any()
+        earlier, pilots = found.integrand if found and is_tuned else None, batch.generator(6)
         if has_paths:
             room = 2 ** (_SHARING - 1 - level % _SHARING) if has_grid else 1
             plan = _regridded(plan, 2 if level else 1, room, searches=is_far)
             assert plan.mode is not None
-            likelihood = plan.mode.search.approximation
-        elif (likelihood := next(meshes, None)) is None:
+            integrand = particle_integrand(plan.batch, plan.mode, earlier)
+            if not is_tuned:
+                integrand = with_best_filter(integrand, common, effort, pilots)
+        elif (likelihood := next(meshes, None)) is not None:
+            integrand = _filter_integrand(plan.mode, likelihood, earlier)
+        else:
             break
-        is_tuned = found is not None and not is_far and not is_thin(found.weights).any()
-        integrand = _integrand(plan, likelihood, found.integrand if found and is_tuned else None)
         if not is_tuned:
-            integrand = tuned(integrand, common, effort, batch.generator(6))
+            integrand = tuned(integrand, common, effort, pilots)
         # With the same draws of the effects on every grid, much of their noise cancels.
-        own = Effort(0.6 * effort.error, effort.budget / 2) if has_grid else effort
-        weights = sampled(integrand, common, own, batch.generator(7))
+        share = Effort(0.6 * effort.error, effort.budget / 2) if has_grid else effort
+        weights = sampled(integrand, common, share, batch.generator(7))
         coarser, found = found, Refined(integrand, weights)
         if not has_grid:
             return found

@@ -26,7 +26,7 @@ from ..mcmc.bridged.gibbs import Gibbs, GibbsSampler
 from ..mcmc.chains import Chains
 from ..optimize.mode import Mode
 from ..problem.batch import Batch
-from ..problem.problem import Point
+from ..problem.problem import Point, Problem
 
 _MOST_ITERATIONS = 400
 _TOLERANCE = 0.1  # in standard errors
@@ -88,7 +88,7 @@ def _m_step(
     standard = jax.vmap(lambda point: guide.standardise(problem, point)[0])(chains.position)
 
     def placed(white: Array) -> tuple[Point, Array]:
-        return jax.vmap(lambda own: guide.place(problem, old + sampler.root @ white, own))(standard)
+        return jax.vmap(lambda z: guide.place(problem, old + sampler.root @ white, z))(standard)
 
     def objective(white: Array) -> Scalar:
         points, log_jacobians = placed(white)
@@ -108,17 +108,16 @@ def _m_step(
             lambda k: complete(Point(common.at[:, index].add(k * width), points.effects)),
             jnp.arange(-1.0, 2.0),
         )
-        law = conjugate.fit_conditional(family, centre, width, values, has_jacobian=False)
-        law = law.averaged(curved, share)
-        usable = jnp.isfinite(mode := law.mode())
-        return common.at[:, index].add(jnp.where(usable, mode - centre, 0.0)), jnp.where(
-            usable, law.curved_at_mode(), curved
-        )
+        fitted = conjugate.fit_conditional(family, centre, width, values, has_jacobian=False)
+        fitted = fitted.averaged(curved, share)
+        usable = jnp.isfinite(mode := fitted.mode())
+        common = common.at[:, index].add(jnp.where(usable, mode - centre, 0.0))
+        return common, jnp.where(usable, fitted.curved_at_mode(), curved)
 
     if closed:
         common, memory = jax.lax.scan(to_mode, points.common, (jnp.array(closed), memory))
         points = points._replace(common=common)
-    chains = jax.vmap(lambda *own: acpmmh.evaluate(sampler.target, *own))(points, *chains[1:3])
+    chains = jax.vmap(lambda *chain: acpmmh.evaluate(sampler.target, *chain))(points, *chains[1:3])
     return chains, score, memory
 
 
@@ -129,11 +128,18 @@ def _distance(scores: list[np.ndarray]) -> tuple[float, float]:
     return np.abs(series.mean(1)).max(), (series.std(1, ddof=1) / np.sqrt(ess)).max()
 
 
-def expectation_maximisation(
-    batch: Batch, mode: Mode, first: np.ndarray, stochastic: bool, bar: Any
-) -> Iterates:
+def _first_iterate(batch: Batch, mode: Mode) -> np.ndarray:
+    """The mode of the linearised model, but for what `init` gives."""
+    names = [slot.name for slot in batch.structure.slots if not slot.per_unit]
+    point = map_arrays(lambda part: part[0], mode.point)
+    if given := {name: batch.init[name] for name in names if name in batch.init}:
+        point = call(Problem.with_values, batch.problem, point, given)
+    return np.asarray(point.common, float)
+
+
+def expectation_maximisation(batch: Batch, mode: Mode, stochastic: bool, bar: Any) -> Iterates:
     """Stop once the score, averaged over the later half of the iterates, is plainly near zero."""
-    data = batch.datasets[0]
+    data, first = batch.datasets[0], _first_iterate(batch, mode)
     count = 2 if stochastic else 2 * int(np.clip(1e6 / data.steps.sum(), 1, 16))
     start, is_conjugate = Gibbs().start_from(batch, count, mode)
     closed = tuple(np.flatnonzero(is_conjugate).tolist())
@@ -159,8 +165,8 @@ def expectation_maximisation(
         if iteration < 20:
             chains.tune(**chains.sampler.rescale(record, 0.3))
         share = (iteration - settled_at) ** -0.6 if stochastic and settled_at else 1.0
-        own = map_arrays(lambda part: part[0], (chains.sampler, chains.states.chain))
-        chain, score, memory = call(_m_step, closed, *own, *as_working((share, memory)))
+        series = map_arrays(lambda part: part[0], (chains.sampler, chains.states.chain))
+        chain, score, memory = call(_m_step, closed, *series, *as_working((share, memory)))
         chains.states = chains.states._replace(chain=map_arrays(lambda part: part[None], chain))
         trace.append(np.asarray(chain.position.common[0], float))
         scores.append(score)

@@ -7,26 +7,19 @@ chains find the maximum.
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compile.runtime import as_working, call, map_arrays
+from .._compile.runtime import as_working
 from .._numerics.progress import announce
-from ..integration.importance import Integral, fitted_proposal, integrate
+from ..integration.importance import Integral, integrate
 from ..integration.integrand import Effort
-from ..integration.marginal import (
-    FilteredPaths,
-    GuidedPaths,
-    LampertiPaths,
-    LaplaceLikelihood,
-    Paths,
-)
 from ..integration.proposal import Proposal
 from ..integration.refinement import refined
-from ..likelihoods.guided.likelihood import GuidedLikelihood, guided_likelihood
-from ..mcmc.bridged import blocked
-from ..mcmc.gradient.lna import checked_likelihood
+from ..likelihoods.base import AbstractLikelihood
+from ..likelihoods.guided.likelihood import guided_likelihood
 from ..optimize import newton
 from ..optimize.mode import Mode, find_mode, moved_to, refine_mode
 from ..planning import refining
@@ -34,13 +27,13 @@ from ..planning.grid_error import Errors
 from ..planning.plan import Plan
 from ..planning.warming import chain_draws
 from ..problem.batch import Batch
-from ..problem.problem import Point, Problem
+from ..problem.problem import Point
 from .em import expectation_maximisation
-from .optimum import Optimum
+from .estimators import Estimator
+from .optimum import Curvature, Optimum
 from .scoring import at_the_maximum, scored
 from .surface import Surface, Units
 
-BY_EM = ("em", "saem")
 _BUDGET = 2e7  # steps of path for the estimate that is reported
 _SURFACE_BUDGET = 2e6  # and for each point of a surface
 _LEAST_ESS = 5
@@ -55,17 +48,18 @@ class Maximum(NamedTuple):
     converged: bool
     statistics: dict[str, float]
     units: Units
-    sampled: Integral
+    draws: tuple[np.ndarray, np.ndarray | None]  # of the effects and the states, at the maximum
     check: dict[str, float]
     log_likelihood: float
     error: float
     is_sampled: bool  # whether the surface was
     grid_error: Errors
     is_by_chains: bool = False  # if so, the `optimum` is only the search's approximation
+    se_error: float = 0.0  # the greatest Monte Carlo error of a standard error, as a share of it
 
 
 def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
-    position, root = np.asarray(mode.point.common[0], float), np.asarray(mode.root[0], float)
+    position, factor = np.asarray(mode.point.common[0], float), np.asarray(mode.root[0], float)
     bounded = batch.structure.bounded(False)
     # Where the likelihood is flat, differences must still be taken near by.
     widest = np.where(
@@ -74,25 +68,12 @@ def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
     return Optimum(
         surface,
         position,
-        newton.positive_inverse(root @ root.T, 1e-150) + np.diag(widest**-2.0),
+        newton.positive_inverse(factor @ factor.T, 1e-150) + np.diag(widest**-2.0),
         bounded,
     )
 
 
-def _first_iterate(batch: Batch, problem: Problem, mode: Mode) -> np.ndarray:
-    """The mode of the linearised model, but for what `init` gives."""
-    given = {
-        slot.name: batch.init[slot.name]
-        for slot in batch.structure.slots
-        if slot.name in batch.init and not slot.per_unit
-    }
-    own = map_arrays(lambda part: part[0], (problem, mode.point))
-    return np.asarray(
-        call(Problem.with_values, *own, given).common if given else own[1].common, float
-    )
-
-
-def _shift(optimum: Optimum, covariance: np.ndarray, integral: Any) -> float:
+def _shift(optimum: Optimum, covariance: np.ndarray, integral: Callable[..., Integral]) -> float:
     """By how many standard errors the sampled likelihood's maximum plainly lies elsewhere.
 
     Both ends of each axis use the same random numbers, so most of the Monte Carlo error cancels.
@@ -104,72 +85,38 @@ def _shift(optimum: Optimum, covariance: np.ndarray, integral: Any) -> float:
     ]
     shifts = [0.0]
     for axis in 0.5 * axes[:12]:
-        ends = [integral(optimum.position + sign * axis) for sign in (1, -1)]
-        slope = (ends[0].log_likelihood - ends[1].log_likelihood).sum()
-        slope -= optimum.function(optimum.position + axis) - optimum.function(
-            optimum.position - axis
-        )
-        shares = [
-            np.exp(end.draws.log_weight + end.draws.log_share - end.log_likelihood)
-            / np.exp(end.draws.log_share).sum(0)
-            for end in ends
-        ]
-        shifts.append(abs(slope) - 2 * np.sqrt(((shares[0] - shares[1]) ** 2).sum()))
+        ends = (optimum.position + axis, optimum.position - axis)
+        up, down = map(integral, ends)
+        gain = (up.log_likelihood - down.log_likelihood).sum()
+        gain -= optimum.function(ends[0]) - optimum.function(ends[1])
+        error = np.linalg.norm(up.draws.weights.terms - down.draws.weights.terms)
+        shifts.append(abs(gain) - 2 * error)
     return float(np.nanmax(shifts))
 
 
-def _paths(method: str, batch: Batch, mode: Mode, keeps_states: bool) -> Paths:
-    likelihood: Any = mode.search.approximation
-    dataset = batch.datasets[0]
-    if not likelihood.has_reference:
-        return FilteredPaths(likelihood, keeps_states)
-    if method in BY_EM and not np.isnan(dataset.known[dataset.steps > 0]).any():
-        return LampertiPaths(blocked.nodes_of(batch), batch.most_steps)
-    return GuidedPaths(likelihood, mode.reference)
-
-
-def _surface(method: str, plan: Plan, mode: Mode) -> Surface:
-    likelihood: Any = mode.search.approximation
-    if method == "lna":
-        return Surface(mode, checked_likelihood(plan.batch, mode, None, True))
-    # Under noise that depends on the state, the linearised model is the better approximation.
-    if likelihood.has_reference and plan.traits.has_additive_noise:
-        fields = dataclasses.fields(GuidedLikelihood)
-        likelihood = LaplaceLikelihood(*(getattr(likelihood, field.name) for field in fields))
-    return Surface(mode, likelihood)
-
-
-def _curvature(optimum: Optimum) -> tuple[np.ndarray, np.ndarray, float, bool]:
-    covariance, distance, is_maximum = optimum.covariance(np.ones(len(optimum.position), bool))
-    faults = optimum.faults(covariance)
-    if (faults != "").any():
-        covariance, distance, is_maximum = optimum.covariance(faults == "")
-    return covariance, faults, distance, is_maximum
-
-
-def maximum(method: str, plan: Plan, bar: Any) -> Maximum:
+def maximum(estimator: Estimator, plan: Plan, bar: Any) -> Maximum:
     """On a grid that is refined until its bias is small beside the standard errors."""
     while True:
-        found = _on_one_grid(method, plan, bar)
+        found = _on_one_grid(estimator, plan, bar)
         if (finer := refining.refined(found.plan, found.grid_error)) is None:
             return found
         plan = finer
 
 
-def _is_uneven(paths: Paths, integral: Integral) -> bool:
+def _is_uneven(likelihood: AbstractLikelihood, integral: Integral) -> bool:
     """Whether a surface of such estimates would miss the maximum by over 0.15 s.e. or so."""
-    is_bridged = isinstance(paths, GuidedPaths) and paths.likelihood.is_bridged
-    return integral.ess.min() < _LEAST_ESS or (not is_bridged and integral.variance.mean() > 0.03)
+    is_noisy = not likelihood.is_bridged and integral.variance.mean() > 0.03
+    return integral.ess.min() < _LEAST_ESS or is_noisy
 
 
 def _placed(mode: Mode, optimum: Optimum, units: Units, covariance: np.ndarray) -> Mode:
     # A parameter with a fault has no variance, but must be free to move on a finer grid.
     rough = np.diag(newton.positive_inverse(optimum.precision, 1e-150))
     covariance = covariance + np.diag(np.minimum(rough, 1) * (np.diag(covariance) == 0))
-    root = newton.spectral(covariance / newton.sizes(covariance), lambda v: np.sqrt(np.abs(v)))
+    factor = newton.spectral(covariance / newton.sizes(covariance), lambda v: np.sqrt(np.abs(v)))
     return mode._replace(
         point=as_working(Point(optimum.position[None], units.effects[None])),
-        root=as_working((np.sqrt(newton.diagonal(covariance))[:, None] * root)[None]),
+        root=as_working((np.sqrt(newton.diagonal(covariance))[:, None] * factor)[None]),
     )
 
 
@@ -202,141 +149,167 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
         True,
         refining.errors_at_mode(plan, chain_draws(found.chains)),
         is_by_chains=True,
+        se_error=found.se_error,
     )
 
 
-def _on_one_grid(method: str, plan: Plan, bar: Any) -> Maximum:
-    batch = plan.batch
+@dataclasses.dataclass
+class _Search:
+    """On one grid: the surface's maximum so far, and the importance sampler that checks it."""
+
+    batch: Batch
+    mode: Mode
+    likelihood: AbstractLikelihood
+    optimum: Optimum
+    proposal: Proposal
+    trace: list[np.ndarray] = dataclasses.field(default_factory=list)
+    is_sampled: bool = False  # whether the surface is
+    pilots: int = 0  # that have been run
+
+    def _integrate(self, position: np.ndarray, stream: int, **options: Any) -> Integral:
+        options = {"budget": _SURFACE_BUDGET, "proposal": self.proposal} | options
+        rng = self.batch.generator(stream)
+        return integrate(self.likelihood, self.mode.guide, position, rng, **options)
+
+    def integral(self, position: np.ndarray | None = None) -> Integral:
+        """With the same random numbers at every position. By default that is the maximum."""
+        return self._integrate(self.optimum.position if position is None else position, 10)
+
+    def reported(self) -> Integral:
+        """A more precise one, whose random numbers the search has not seen."""
+        keeps_states = bool(np.isnan(self.batch.datasets[0].known).any())
+        return self._integrate(self.optimum.position, 11, budget=_BUDGET, keeps_states=keeps_states)
+
+    def fit_proposal(self) -> None:
+        """To each unit's effects, where the curvature at their mode describes them poorly."""
+
+        def pilot(proposal: Proposal) -> Any:
+            self.pilots += 1
+            at, stream = self.optimum.position, 11 + self.pilots
+            return self._integrate(at, stream, proposal=proposal, runs=5).draws.weights
+
+        self.proposal = self.proposal.fitted(pilot, rounds=6)
+
+    def sample_surface(self) -> None:
+        """From here on, maximise the importance-sampled likelihood, if its weights allow that."""
+
+        def surface(position: np.ndarray) -> float:
+            total = self.integral(position).log_likelihood.sum()
+            return float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
+
+        if self.integral().ess.min() >= _LEAST_ESS:
+            self.optimum = dataclasses.replace(self.optimum, function=surface)
+            self.is_sampled = True
+
+    def maximise(self, **changes: Any) -> None:
+        optimum = dataclasses.replace(self.optimum, **changes)
+        position, _, trace = optimum.maximised(optimum.position, np.ones_like(optimum.bounded))
+        self.optimum = dataclasses.replace(optimum, position=position)
+        self.trace += trace[bool(self.trace) :]
+
+    def checked(self, curvature: Curvature, may_sample: bool) -> tuple[Curvature, Integral, float]:
+        """Go on to the sampled surface if its maximum lies elsewhere. Also gives the shift left."""
+        # The reported integral is the first check, so an exact surface compiles no other.
+        sampled, before = self.reported(), self.proposal
+        gap = abs(sampled.log_likelihood.sum() - self.optimum.function(self.optimum.position))
+        if gap + np.sqrt(sampled.variance.sum()) < 0.05:
+            return curvature, sampled, 0.0
+        self.fit_proposal()
+        shift = _shift(self.optimum, curvature.covariance, self.integral)
+        if may_sample and shift > 0.15:
+            self.sample_surface()
+        if self.is_sampled:
+            self.maximise()
+            return self.optimum.curvature(), self.reported(), 0.0
+        return curvature, sampled if self.proposal is before else self.reported(), shift
+
+
+def _search(estimator: Estimator, plan: Plan, mode: Mode) -> tuple[_Search, Surface]:
+    # A sampled surface is good only near the point at which its guides were made.
+    is_tilted = mode.search.approximation.has_reference and not plan.traits.has_additive_noise
+    mode = refine_mode(mode, mode.search.approximation, with_prior=False, is_tilted=is_tilted)
+    batch, surface = plan.batch, Surface(mode, estimator.surface(plan, mode))
+    likelihood, optimum = estimator.likelihood(batch, mode), _optimum_near(batch, mode, surface)
+    proposal = Proposal.standard(*mode.guide.score.shape[1:])
+    return _Search(batch, mode, likelihood, optimum, proposal), surface
+
+
+def _on_one_grid(estimator: Estimator, plan: Plan, bar: Any) -> Maximum:
+    batch, is_em = plan.batch, estimator.is_em
     mode = plan.mode or find_mode(batch, guided_likelihood(batch))
     if mode.faults:
         raise ValueError(mode.faults[0])
     announce("maximising")
-    if getattr(mode.search.approximation, "searches_by_path", False) and method == "laplace":
-        paths = _paths(method, batch, mode, False)
-        at = mode.point.common[0]
-        if _is_uneven(paths, integrate(paths, mode.guide, at, batch.seed, budget=_SURFACE_BUDGET)):
+    has_paths = mode.search.approximation.has_reference
+    may_sample = not estimator.keeps_surface and (has_paths or mode.guide.score.size > 0)
+    may_chain = has_paths and not estimator.keeps_surface and not is_em
+    if may_chain and getattr(mode.search.approximation, "searches_by_path", False):
+        likelihood, at = estimator.likelihood(batch, mode), mode.point.common[0]
+        first = integrate(likelihood, mode.guide, at, batch.generator(10), budget=_SURFACE_BUDGET)
+        if _is_uneven(likelihood, first):
             return _by_chains(plan, bar)
-    # A sampled surface is good only near the point at which its guides were made.
-    is_tilted = mode.search.approximation.has_reference and not plan.traits.has_additive_noise
-    mode = refine_mode(mode, mode.search.approximation, with_prior=False, is_tilted=is_tilted)
-    surface, paths = _surface(method, plan, mode), _paths(method, batch, mode, False)
-    optimum = _optimum_near(batch, mode, surface)
-    everything, statistics, converged = np.ones(len(optimum.position), bool), {}, True
+    search, surface = _search(estimator, plan, mode)
+    mode, statistics, converged = search.mode, {}, True
     bar.update()
 
-    proposal = Proposal.standard(*mode.guide.score.shape[1:])
-
-    def integral(position: np.ndarray) -> Integral:
-        return integrate(
-            paths, mode.guide, position, batch.seed, budget=_SURFACE_BUDGET, proposal=proposal
+    if may_sample and has_paths and not plan.traits.has_additive_noise:
+        search.fit_proposal()
+        if may_chain and _is_uneven(search.likelihood, search.integral()):
+            return _by_chains(plan, bar)
+        search.sample_surface()
+    if is_em:
+        position, search.trace, converged, statistics = expectation_maximisation(
+            batch, mode, estimator.is_stochastic, bar
         )
-
-    def pilot(proposal: Proposal, run: int) -> Integral:
-        at, seed = optimum.position, batch.seed + 2 + run
-        return integrate(paths, mode.guide, at, seed, budget=_SURFACE_BUDGET, proposal=proposal)
-
-    def sampled_surface(position: np.ndarray) -> float:
-        return float(
-            np.nan_to_num(integral(position).log_likelihood.sum(), nan=-np.inf, neginf=-np.inf)
-        )
-
-    def climbed(optimum: Optimum) -> tuple[Optimum, list[np.ndarray]]:
-        position, _, trace = optimum.maximised(optimum.position, everything)
-        return dataclasses.replace(optimum, position=position), trace
-
-    may_sample = method != "lna" and (
-        not isinstance(paths, FilteredPaths) or mode.guide.score.size > 0
-    )
-    is_sampled = (
-        may_sample and not isinstance(paths, FilteredPaths) and not plan.traits.has_additive_noise
-    )
-    if is_sampled:
-        proposal = fitted_proposal(pilot, proposal)
-    may_chain = method == "laplace" and isinstance(paths, GuidedPaths)
-    if is_sampled and may_chain and _is_uneven(paths, integral(optimum.position)):
-        return _by_chains(plan, bar)
-    if is_sampled := is_sampled and integral(optimum.position).ess.min() >= _LEAST_ESS:
-        optimum = dataclasses.replace(optimum, function=sampled_surface)
-    if method in BY_EM:
-        first = _first_iterate(batch, mode.search.approximation.problem, mode)
-        position, trace, converged, statistics = expectation_maximisation(
-            batch, mode, first, method == "saem", bar
-        )
-        optimum = dataclasses.replace(optimum, position=position)
+        search.optimum = dataclasses.replace(search.optimum, position=position)
     else:
-        optimum, trace = climbed(optimum)
-        for _ in range(2 if is_sampled and proposal.centre.size else 0):
-            if integral(optimum.position).ess.min() >= 4 * _LEAST_ESS:
+        search.maximise()
+        for _ in range(2 if search.is_sampled and search.proposal.centre.size else 0):
+            if search.integral().ess.min() >= 4 * _LEAST_ESS:
                 break
-            # The climb has left the proposal behind, and may have followed a few lucky draws.
-            proposal = fitted_proposal(pilot, proposal)
-            optimum, further = climbed(optimum)
-            trace += further[1:]
-    if not np.isfinite(optimum.function(optimum.position)):
+            # The search has left the proposal behind, and may have followed a few lucky draws.
+            search.fit_proposal()
+            search.maximise()
+    if not np.isfinite(search.optimum.function(search.optimum.position)):
         raise ValueError(
-            f"The likelihood under {method!r} is zero at the best start that was found. Pass start "
-            "values in `init=`, or use `sj.fit`."
+            f"The likelihood under {estimator.name!r} is zero at the best start that was found. "
+            "Pass start values in `init=`, or use `sj.fit`."
         )
-    covariance, faults, distance, is_maximum = _curvature(optimum)
-    if is_maximum and distance >= 0.1 and method not in BY_EM and (faults == "").all():
+    curvature = search.optimum.curvature()
+    is_short = curvature.is_maximum and curvature.distance >= 0.1 and not is_em
+    if is_short and (curvature.faults == "").all():
         # The first curvature was too rough for the search to tell when it had arrived.
-        optimum, further = climbed(
-            dataclasses.replace(optimum, precision=np.linalg.inv(covariance))
-        )
-        covariance, faults, distance, is_maximum = _curvature(optimum)
-        trace += further[1:]
-    keeps_states = bool(np.isnan(batch.datasets[0].known).any())
-
-    def reported(position: np.ndarray, seed: int) -> Integral:
-        own = _paths(method, batch, mode, keeps_states)
-        return integrate(
-            own,
-            mode.guide,
-            position,
-            seed,
-            budget=_BUDGET,
-            proposal=proposal,
-            keep_states=keeps_states,
-        )
-
-    # This one also checks the surface, so an exact surface compiles no other.
-    sampled, shift = reported(optimum.position, batch.seed + is_sampled), 0.0
-    if not is_sampled and (may_sample or method == "lna") and method not in BY_EM:
-        gap = abs(sampled.log_likelihood.sum() - surface(optimum.position))
-        gap += np.sqrt(sampled.variance.sum())
-        before, proposal = proposal, proposal if gap < 0.05 else fitted_proposal(pilot, proposal)
-        shift = 0.0 if gap < 0.05 else _shift(optimum, covariance, integral)
-        if may_sample and shift > 0.15 and integral(optimum.position).ess.min() >= _LEAST_ESS:
-            optimum, further = climbed(dataclasses.replace(optimum, function=sampled_surface))
-            covariance, faults, distance, is_maximum = _curvature(optimum)
-            trace, shift, is_sampled = trace + further[1:], 0.0, True
-        if is_sampled or proposal is not before:
-            sampled = reported(optimum.position, batch.seed + is_sampled)
+        search.maximise(precision=np.linalg.inv(curvature.covariance))
+        curvature = search.optimum.curvature()
+    if not search.is_sampled and not is_em and (may_sample or estimator.keeps_surface):
+        curvature, sampled, shift = search.checked(curvature, may_sample)
+    else:
+        sampled, shift = search.reported(), 0.0
     if may_chain and (sampled.ess.min() < _LEAST_ESS or shift > 0.5):
         return _by_chains(plan, bar)
     bar.update()
 
+    optimum, (covariance, faults, distance, is_maximum) = search.optimum, curvature
     value, error = float(sampled.log_likelihood.sum()), float(np.sqrt(sampled.variance.sum()))
     check = {"log_likelihood": value, "error": error, "ess": float(sampled.ess.min())}
-    if method not in BY_EM:
+    if not is_em:
         check["shift"] = shift
-        value, error = (value, error) if is_sampled else (surface(optimum.position), 0.0)
+        value, error = (value, error) if search.is_sampled else (surface(optimum.position), 0.0)
     units = surface.modes(optimum.position)
     plan = dataclasses.replace(plan, mode=_placed(mode, optimum, units, covariance))
-    converged = bool(converged and is_maximum and (method in BY_EM or distance < 0.1))
     return Maximum(
         plan,
         optimum,
         covariance,
         faults,
-        trace,
-        converged,
+        search.trace,
+        bool(converged and is_maximum and (is_em or distance < 0.1)),
         statistics,
         units,
-        sampled,
+        sampled.draws.resampled(batch.datasets[0].unit, batch.generator(3)),
         check,
         value,
         error,
-        bool(is_sampled),
+        search.is_sampled,
         refining.errors_at_mode(plan),
     )

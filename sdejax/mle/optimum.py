@@ -6,15 +6,15 @@ Differences are taken along axes on which a standard error is about one, so that
 import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.optimize
 
 from .._compile.runtime import is_double
 from ..optimize import newton
+from ..problem.problem import Point
 
 BOUNDARY, SINGULAR = "boundary", "singular"
 _FLAT = 0.02  # a fall in the log likelihood that counts as none
@@ -23,6 +23,29 @@ _NEGLIGIBLE = 0.04  # a step, in standard errors
 
 class _Settled(Exception):
     """Ends a search whose steps no longer matter."""
+
+
+class Curvature(NamedTuple):
+    covariance: np.ndarray  # the inverse information, with zeros for a coordinate at fault
+    faults: np.ndarray
+    distance: float  # to the maximum, in standard errors
+    is_maximum: bool
+
+
+def _derivative(function: Callable[..., float], white: np.ndarray, step: float, order: int) -> Any:
+    """The gradient or the Hessian, as the mean of forward and backward differences."""
+
+    def one_sided(at: Any, step: float, order: int) -> np.ndarray:
+        if order == 0:
+            return np.array([function(at)])
+
+        def lower(point: Point) -> tuple[np.ndarray]:
+            return (one_sided(point.common, -step, order - 1),)  # so the diagonal is central
+
+        point, steps = Point(at, np.zeros(0)), Point(np.full(len(at), step), np.zeros(0))
+        return newton.differences(lower, point, lower(point), steps)[0][0]
+
+    return (one_sided(white, step, order) + one_sided(white, -step, order))[0] / 2
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,13 +65,11 @@ class Optimum:
         return axes
 
     def _along(self, start: np.ndarray, axes: np.ndarray) -> Callable[[np.ndarray], float]:
-        return lambda white: max(self.function(start + axes @ white), -1e30)
+        value = functools.cache(lambda *white: max(self.function(start + axes @ white), -1e30))
+        return lambda white: value(*white)
 
-    def _slope(self, function: Callable[[np.ndarray], float], white: np.ndarray) -> np.ndarray:
-        step = self._step / 4
-        return np.array(
-            [function(white + h) - function(white - h) for h in step * np.eye(len(white))]
-        ) / (2 * step)
+    def _gradient(self, function: Callable[[np.ndarray], float], white: np.ndarray) -> np.ndarray:
+        return _derivative(function, white, self._step / 4, 1)
 
     def maximised(
         self, start: np.ndarray, free: np.ndarray
@@ -77,55 +98,54 @@ class Optimum:
             scipy.optimize.minimize(
                 loss,
                 here,
-                jac=lambda white: -self._slope(function, white),
+                jac=lambda white: -self._gradient(function, white),
                 method="BFGS",
                 callback=arrive,
                 options={"gtol": 0.01 if is_double() else 0.05, "maxiter": 60},
             )
         return trace[-1], function(here), trace
 
-    def covariance(self, free: np.ndarray) -> tuple[np.ndarray, float, bool]:
-        """The inverse information; standard errors to the maximum; and whether it is a maximum."""
-        axes = self._axes(free)
-        function, steps = self._along(self.position, axes), self._step * np.eye(free.sum())
-        centre = function(np.zeros(free.sum()))
-        up, down = (np.array([function(sign * h) - centre for h in steps]) for sign in (1, -1))
-        hessian = np.diag(up + down)
-        for i, j in itertools.combinations(range(len(steps)), 2):
-            both = function(steps[i] + steps[j]) + function(-steps[i] - steps[j]) - 2 * centre
-            hessian[i, j] = hessian[j, i] = (both - hessian[i, i] - hessian[j, j]) / 2
-        hessian, slope = hessian / self._step**2, (up - down) / (2 * self._step)
+    def _inverse_information(self, free: np.ndarray) -> tuple[np.ndarray, float, bool]:
+        axes, centre = self._axes(free), np.zeros(free.sum())
+        function = self._along(self.position, axes)
+        gradient, hessian = (_derivative(function, centre, self._step, order) for order in (1, 2))
         inverse = newton.spectral(-hessian, lambda v: 1 / np.maximum(np.abs(v), 1e-6))
         return (
             axes @ inverse @ axes.T,
-            float(np.sqrt(slope @ inverse @ slope)),
+            float(np.sqrt(gradient @ inverse @ gradient)),
             bool((np.linalg.eigvalsh(hessian) < 0).all()),
         )
 
+    def curvature(self) -> Curvature:
+        covariance, *rest = self._inverse_information(np.ones_like(self.bounded))
+        if ((faults := self._faults(covariance)) != "").any():
+            covariance, *rest = self._inverse_information(faults == "")
+        return Curvature(covariance, faults, *rest)  # pyright: ignore[reportArgumentType]
+
     def levelled(self) -> "Optimum":
-        """With the slope at `position` taken off the function, once a value is asked for."""
+        """With the gradient at `position` taken off the function, once a value is asked for."""
         axes = self._axes(np.ones(len(self.position), bool))
 
         @functools.cache
-        def slope() -> np.ndarray:
-            white = self._slope(self._along(self.position, axes), np.zeros(len(axes)))
+        def gradient() -> np.ndarray:
+            white = self._gradient(self._along(self.position, axes), np.zeros(len(axes)))
             return np.linalg.solve(axes.T, white)
 
         return dataclasses.replace(
-            self, function=lambda at: self.function(at) - float(slope() @ (at - self.position))
+            self, function=lambda at: self.function(at) - float(gradient() @ (at - self.position))
         )
 
     def profile(self, index: int, change: float) -> float:
         """The greatest value with one coordinate moved by `change`."""
-        slopes = newton.positive_inverse(self.precision, 1e-150)[index]
-        alone = np.arange(len(slopes)) == index
+        column = newton.positive_inverse(self.precision, 1e-150)[index]
+        alone = np.arange(len(column)) == index
         starts = [
-            self.position + change * direction for direction in (slopes / slopes[index], alone)
+            self.position + change * direction for direction in (column / column[index], alone)
         ]
         return self.maximised(max(starts, key=self.function), ~alone)[1]
 
     def profile_limit(self, index: int, z: float, se: float) -> float:
-        """Where the signed root of the deviance is `z`; infinite if it never is."""
+        """Where the signed square root of the deviance is `z`; infinite if it never is."""
         best, sign = self.function(self.position), np.sign(z)
 
         def excess(distance: float) -> float:
@@ -140,14 +160,14 @@ class Optimum:
         distance: Any = scipy.optimize.brentq(excess, near, far, xtol=1e-3 * far)
         return self.position[index] + sign * distance
 
-    def faults(self, covariance: np.ndarray) -> np.ndarray:
+    def _faults(self, covariance: np.ndarray) -> np.ndarray:
         """For each coordinate, `BOUNDARY`, `SINGULAR` or nothing."""
         best, size = self.function(self.position), len(self.position)
         se, found = np.sqrt(np.diag(covariance)), np.full(size, "", object)
         rough = np.sqrt(np.diag(newton.positive_inverse(self.precision, 1e-150)))
-        doubtful = (self.bounded & (np.maximum(se, rough) > 0.5)) | (se > 3 * rough)
-        doubtful |= np.maximum(se, rough) ** 2 * np.diag(self.precision) > 1e3
-        for index in np.flatnonzero(doubtful).tolist():
+        suspect = (self.bounded & (np.maximum(se, rough) > 0.5)) | (se > 3 * rough)
+        suspect |= np.maximum(se, rough) ** 2 * np.diag(self.precision) > 1e3
+        for index in np.flatnonzero(suspect).tolist():
             move = np.eye(size)[index] * (1.0 if self.bounded[index] else rough[index])
 
             def falls(*sizes: float, move: np.ndarray = move) -> np.ndarray:

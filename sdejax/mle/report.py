@@ -27,16 +27,12 @@ def _values(problem: Problem, points: Point) -> dict[str, Any]:
 
 
 class Report:
-    def __init__(self, batch: Batch, problem: Problem, optimum: Optimum, units: Units):
-        self.problem, self.optimum, self.units = (
-            map_arrays(lambda part: part[0], problem),
-            optimum,
-            units,
-        )
-        self.dataset = batch.datasets[0]
+    def __init__(self, batch: Batch, optimum: Optimum, units: Units):
+        self.problem, self.dataset = batch.problem, batch.datasets[0]
+        self.optimum, self.units = optimum, units
         self.slots = [
-            [slot for slot in batch.structure.slots if slot.per_unit == own]
-            for own in (False, True)
+            [slot for slot in batch.structure.slots if slot.per_unit == per_unit]
+            for per_unit in (False, True)
         ]
 
     def values(self, common: Any = None, effects: Any = None) -> dict[str, np.ndarray]:
@@ -73,7 +69,7 @@ class Report:
 
     @property
     def coordinates(self) -> np.ndarray:
-        """For each common entry, the coordinate that alone fixes it, or -1."""
+        """For each population entry, the coordinate that alone fixes it, or -1."""
         return np.concatenate(
             [
                 slot.first + np.arange(slot.size)
@@ -91,13 +87,13 @@ class Report:
             position + np.concatenate([[0 * steps], np.diag(steps), -np.diag(steps)])
         )
         estimate, (up, down) = table.to_numpy()[:, 0], np.split(table.to_numpy()[:, 1:], 2, axis=1)
-        slopes, coordinates = (up - down) / (2 * steps), self.coordinates
-        slopes[np.abs(up - down) <= 8 * np.spacing(as_working(np.abs(up)))] = 0
+        jacobian, coordinates = (up - down) / (2 * steps), self.coordinates
+        jacobian[np.abs(up - down) <= 8 * np.spacing(as_working(np.abs(up)))] = 0
         fault = [
-            next(filter(None, faults[(row != 0) | (np.arange(len(row)) == own)]), "")
-            for row, own in zip(slopes, coordinates, strict=True)
+            next(filter(None, faults[(row != 0) | (np.arange(len(row)) == index)]), "")
+            for row, index in zip(jacobian, coordinates, strict=True)
         ]
-        natural = slopes @ covariance @ slopes.T
+        natural = jacobian @ covariance @ jacobian.T
         errors = np.where(np.array(fault) == "", np.sqrt(np.diag(natural)), np.inf)
         far = np.sign(Z_GRID)[:, None] * np.where(self.optimum.bounded, _FAR, 1e300)
         mapped = self.common_entries(np.where(faults == "", position + Z_GRID[:, None] * se, far))
@@ -107,7 +103,7 @@ class Report:
             np.sort(mapped),
             estimate[:, None] + errors[:, None] * Z_GRID,
         )
-        kept = (slopes != 0).any(1) | (coordinates >= 0)
+        kept = (jacobian != 0).any(1) | (coordinates >= 0)
         np.fill_diagonal(natural, errors**2)
         return {
             "estimates": pd.DataFrame(
@@ -120,12 +116,12 @@ class Report:
         }
 
     def effects_table(self) -> pd.DataFrame:
-        effects, _, _, precision = self.units
+        effects, _, precision = self.units
         if not effects.size:
             return pd.DataFrame({"estimate": [], "se": []}, pd.Index([], str, name="parameter"))
-        roots, share = newton.inverse_root(precision), 1e-2
+        factors, share = newton.inverse_root(precision), 1e-2
         moves = share * np.concatenate(
-            [[0 * effects], np.moveaxis(roots, -1, 0), -np.moveaxis(roots, -1, 0)]
+            [[0 * effects], np.moveaxis(factors, -1, 0), -np.moveaxis(factors, -1, 0)]
         )
         table = self._entries(self.slots[1], self.values(effects=effects + moves))
         up, down = np.split(table.to_numpy()[:, 1:], 2, axis=1)

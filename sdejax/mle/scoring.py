@@ -1,9 +1,13 @@
 """The maximum of a likelihood whose paths are too long for importance sampling.
 
 The score is the mean of a path's score over the paths' posterior (Fisher's identity), and Markov
-chains can sample that. Here they also move the parameters, about a centre to which a normal law
+chains can sample that. Here they also move the parameters, about a centre to which a normal density
 tethers them in place of the prior. The regression of the score on the parameters then gives both
-the slope and the information, and the centre takes Newton steps.
+the gradient and the information, and the centre takes Newton steps.
+
+A long path's score is noisy. But the force on the parameters, which is the score plus the tether's
+pull, has mean zero and a covariance with them of minus one (Stein's identity). So it is a control
+variate for both. With its full weight, the information is read from the draws' spread alone.
 """
 
 import dataclasses
@@ -12,9 +16,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
-from ..diagnostics.convergence import ess_bulk
-from ..integration.importance import Integral
-from ..integration.marginal import Weighted
 from ..mcmc import driver
 from ..mcmc.chains import Chains, Record
 from ..mcmc.gradient import hamiltonian
@@ -23,10 +24,13 @@ from ..optimize import newton
 from ..planning.plan import Plan
 from .optimum import BOUNDARY, SINGULAR
 
-_CHAINS, _MOST_ROUNDS = 8, 16
+_CHAINS, _MOST_ROUNDS = 8, 32
 _TETHER = 0.7  # in standard errors. The maximum is that of the likelihood smoothed over so much
 _PRECISE, _TOLERABLE = 0.03, 0.15  # likewise, of Monte Carlo error
-_BUDGET = 1e8  # steps of path, past which a tolerable error will do
+_PRECISE_SE = 0.03  # the Monte Carlo error of a standard error, as a share of it
+TOLERABLE_SE = 0.05  # beyond which two seeds' standard errors may well differ by 15%
+_BUDGET = 1e8  # steps of path, past which tolerable errors will do
+_MOST_WORK = 10 * _BUDGET  # past which a standard error is left as it is
 _FLAT = 0.1  # a share of the tether's precision: if the data give less, they give none
 
 
@@ -38,6 +42,7 @@ class Scored(NamedTuple):
     trace: list[np.ndarray]
     converged: bool
     chains: Chains
+    se_error: float  # the greatest Monte Carlo error of a standard error, as a share of it
 
 
 class _Regression(NamedTuple):
@@ -45,59 +50,88 @@ class _Regression(NamedTuple):
     score: np.ndarray  # there
     information: np.ndarray
     error: np.ndarray  # of the score, in the tether's white coordinates
+    replicates: np.ndarray  # of the information, each without one batch of the draws
 
 
 def _scores(chains: Chains, record: Record) -> np.ndarray:
     """The parameters, their scores and the forces on them, with axes (3, chains, draws, p)."""
-    root = np.asarray(chains.sampler.whitening.root[0], float)
-    white, gradient = (part[0, ..., : len(root)] for part in record.draw.working)
-    slopes = np.stack([gradient + white, gradient]) @ np.linalg.inv(root)
-    return np.stack([record.draw.point.common[0], *slopes])
+    factor = np.asarray(chains.sampler.whitening.root[0], float)
+    white, gradient = (part[0, ..., : len(factor)] for part in record.draw.working)
+    gradients = np.stack([gradient + white, gradient]) @ np.linalg.inv(factor)
+    return np.stack([record.draw.point.common[0], *gradients])
 
 
-def _error(draws: np.ndarray) -> np.ndarray:
-    """Of the means over chains and draws, which are the first two axes."""
-    draws = np.moveaxis(draws, -1, 0)
-    return draws.std((1, 2)) / np.sqrt(np.nan_to_num(ess_bulk(draws), nan=1.0))
+def _jackknife(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The covariance of two estimates, from their replicates along the first axis."""
+    return (len(first) - 1) * ((first - first.mean(0)) * (second - second.mean(0))).mean(0)
 
 
-def _regression(draws: np.ndarray, root: np.ndarray, guess: np.ndarray) -> _Regression:
+def _controlled(plain: np.ndarray, control: np.ndarray) -> np.ndarray:
+    """Replicates of `plain`, less as much of `control` as leaves the least squared error.
+
+    The control has mean zero unless the forces miss something: a jump in the density, or the part
+    of the noise's gradient that a step damps near a bound. The scores then miss the same.
+    """
+    variance = _jackknife(control, control)
+    missed = np.maximum(control.mean(0) ** 2 - 9 * variance, 0)
+    weight = (_jackknife(plain, control) + missed) / (variance + missed + 1e-300)
+    return plain - np.clip(weight, 0, 1) * control
+
+
+def _regression(draws: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> _Regression:
     """Least squares with a symmetric slope, towards a `guess` that counts as a few draws."""
-    means, size, inverse = draws.mean((1, 2)), len(root), np.linalg.inv(root)
-    x = ((draws[0] - means[0]) @ inverse.T).reshape(-1, size)
-    y = ((draws[1] - means[1]) @ root).reshape(-1, size)
-    cross = size * root.T @ guess @ root - x.T @ y
-    slope = solve_continuous_lyapunov(x.T @ x + size * np.eye(size), cross + cross.T)
-    error = _error((y + x @ slope).reshape(draws[1].shape))
-    # The forces average to zero, unless they miss something: a jump in the density, or the part
-    # of the noise's slope that a step damps near a bound. The scores then miss the same.
-    missed, doubt = means[2] @ root, _error(draws[2] @ root)
-    is_biased = np.abs(missed) > 2.5 * doubt
-    means[1] -= (missed * is_biased) @ inverse
-    error = np.where(is_biased, np.maximum(error, doubt), error)
-    error = np.where(x.std(0).min() > 0.05, error, np.inf)  # chains that are stuck show nothing
-    return _Regression(means[0], means[1], inverse.T @ slope @ inverse, error)
+    mean, size, inverse = draws[0].mean((0, 1)), len(factor), np.linalg.inv(factor)
+    white = np.stack([(draws[0] - mean) @ inverse.T, draws[1] @ factor, draws[2] @ factor])
+    identity, prior = np.eye(size), size * factor.T @ guess @ factor
+    white = white.reshape(3, -1, size)
+    # A batch is a chain, or a stretch of one that is long enough to stand alone.
+    count = draws.shape[1] * int(np.clip(draws.shape[2] // 100, 1, 4))
+    means, slopes = [], []
+    for batch in np.array_split(np.arange(white.shape[1]), count):
+        kept = np.delete(white, batch, axis=1)
+        means.append(kept.mean(1))
+        x, scores, forces = kept - means[-1][:, None]
+        crosses = (prior - x.T @ scores, -x.T @ forces - len(x) * identity)
+        gram = x.T @ x + size * identity
+        slopes.append([solve_continuous_lyapunov(gram, cross + cross.T) for cross in crosses])
+    slopes = _controlled(*np.swapaxes(slopes, 0, 1))
+    x, scores, forces = np.swapaxes(means, 0, 1)
+    scores = _controlled(scores + x @ slopes.mean(0), forces)
+    has_moved = white[0].std(0).min() > 0.05  # chains that are stuck show nothing
+    error = np.where(has_moved, np.sqrt(_jackknife(scores, scores)), np.inf)
+    replicates = inverse.T @ slopes @ inverse
+    return _Regression(mean, scores.mean(0) @ inverse, replicates.mean(0), error, replicates)
+
+
+def _se_error(replicates: np.ndarray, free: np.ndarray) -> float:
+    variances = newton.diagonal(np.linalg.inv(replicates[:, free][:, :, free]))
+    if not (variances > 0).all():
+        return np.inf
+    logs = np.log(variances) / 2
+    return float(np.sqrt(_jackknife(logs, logs).max(initial=0)))
 
 
 def _faults(information: np.ndarray, widest: np.ndarray, bounded: np.ndarray) -> np.ndarray:
     faults = np.full(len(widest), "", object)
     while len(free := np.flatnonzero(faults == "")):
-        own = (information * newton.outer(widest))[np.ix_(free, free)]
-        values, vectors = np.linalg.eigh(own)
+        scaled = (information * newton.outer(widest))[np.ix_(free, free)]
+        values, vectors = np.linalg.eigh(scaled)
         if values[0] > _FLAT:
             break
-        is_alone = np.diag(own).min() <= _FLAT
-        index = free[np.diag(own).argmin() if is_alone else np.abs(vectors[:, 0]).argmax()]
+        is_alone = np.diag(scaled).min() <= _FLAT
+        index = free[np.diag(scaled).argmin() if is_alone else np.abs(vectors[:, 0]).argmax()]
         faults[index] = BOUNDARY if is_alone and bounded[index] else SINGULAR
     return faults
 
 
-def _tether(chains: Chains, centre: np.ndarray, root: np.ndarray, *, stays: bool) -> None:
+def _tether(chains: Chains, centre: np.ndarray, factor: np.ndarray, *, stays: bool) -> None:
     """Unless a chain `stays` at its parameters, it moves with the tether."""
     old, position = chains.sampler.whitening, np.array(chains.states.position, float)
     if stays:
-        position[..., : len(root)] = (chains.states.aux[0].common - centre) @ np.linalg.inv(root).T
-    chains.tune(whitening=dataclasses.replace(old, centre=centre[None], root=root[None]))
+        position[..., : len(factor)] = (chains.states.aux[0].common - centre) @ np.linalg.inv(
+            factor
+        ).T
+    chains.tune(whitening=dataclasses.replace(old, centre=centre[None], root=factor[None]))
     hamiltonian.restart(chains, position)
 
 
@@ -118,7 +152,7 @@ def scored(plan: Plan, bar: Any) -> Scored:
     bounded, spread = plan.batch.structure.bounded(False), plan.mode.search.spread.common[0, 0]
     trace, rounds, is_precise = [draws.mean(0)], [], False
     information = newton.positive_inverse(np.atleast_2d(np.cov(draws.T)), 1e-150)
-    axes, widest = newton.inverse_root(information), spread
+    axes, faults, se_error = newton.inverse_root(information), np.zeros(0), np.inf
     for done in range(_MOST_ROUNDS):
         _tether(chains, trace[-1], _TETHER * axes, stays=True)
         hamiltonian.run_adapting(chains, 1, 0.5)
@@ -141,16 +175,21 @@ def scored(plan: Plan, bar: Any) -> Scored:
         is_precise = bool(done > 2 and error < _TOLERABLE and np.abs(step).max() < 0.5)
         is_precise &= bool(np.linalg.eigvalsh(white)[0] > 0.25)  # or the axes are still a prior's
         spent = chains.iteration * int(chains.sampler.num_steps[0]) * chains.sampler.likelihood.work
-        if is_precise and (error < _PRECISE or spent > _BUDGET):
+        faults = _faults(information, widest, bounded)
+        se_error = _se_error(found.replicates, faults == "")
+        if error < _PRECISE and se_error < _PRECISE_SE and is_precise:
             break
-    precision = newton.positive_inverse(axes @ axes.T, 1e-150)
-    faults, covariance = _faults(information, widest, bounded), 0 * information
+        if is_precise and spent > (_BUDGET if se_error < TOLERABLE_SE else _MOST_WORK):
+            break
+        if spent > _MOST_WORK and done >= _MOST_ROUNDS // 2:
+            break
+    precision, covariance = newton.positive_inverse(axes @ axes.T, 1e-150), 0 * information
     free = np.ix_(faults == "", faults == "")
     covariance[free] = np.linalg.inv(information[free])
-    return Scored(trace[-1], precision, covariance, faults, trace, is_precise, chains)
+    return Scored(trace[-1], precision, covariance, faults, trace, is_precise, chains, se_error)
 
 
-def at_the_maximum(found: Scored) -> Integral:
+def at_the_maximum(found: Scored) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the effects and the states, with the tether so short that the parameters stay."""
     chains = found.chains
     _tether(chains, found.position, 1e-3 * newton.inverse_root(found.precision), stays=False)
@@ -158,5 +197,4 @@ def at_the_maximum(found: Scored) -> Integral:
     draws = [chains.advance(1, 1).draw for _ in range(400 // _CHAINS)]
     effects = np.concatenate([draw.point.effects[0, :, 0] for draw in draws])
     states = np.concatenate([draw.states[0, :, 0] for draw in draws])
-    equal = np.zeros(effects.shape[:2])
-    return Integral(equal[0], equal[0], equal[0], Weighted(equal, equal, effects, states, effects))
+    return effects, states

@@ -1,23 +1,28 @@
 """A scalar model's augmented likelihood, node by node, on the Lamperti scale."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Scalar
+from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
 from ..._compile.unroll import unrolled
+from ...bridges.loop import log_mean_exp
 from ...data.segments import Intervals
 from ...model.unit import Unit
 from ...paths.lamperti import (
     Lamperti,
     augmented_log_likelihood,
     bridge_energy,
+    brownian_bridge,
     drift_and_slope,
     drift_curve,
 )
-from ...problem.problem import Point
+from ...problem.problem import Point, Problem, finite_or_zero_density
+from ..base import AbstractLikelihood
 from .likelihood import Nodes
 
 
@@ -89,6 +94,51 @@ def bending_gains(nodes: Nodes, point: Point, states: Array, substeps: int) -> F
     return jnp.nan_to_num(curve - line)
 
 
+def brownian_residuals(nodes: Nodes, noise: Float[Array, "m nodes"]) -> Float[Array, "nodes m-1"]:
+    rows = nodes.timeline
+    return jax.vmap(brownian_bridge, (1, 0, 0))(noise, rows.duration, jnp.maximum(rows.steps, 1))
+
+
+class LampertiLikelihood(AbstractLikelihood):
+    """Estimates the likelihood of a scalar SDE itself, from exact observations at every node."""
+
+    nodes: Nodes
+    substeps: int = eqx.field(static=True)
+    paths: int = eqx.field(static=True, default=1)
+
+    @property
+    def problem(self) -> Problem:  # pyright: ignore[reportIncompatibleVariableOverride]
+        return self.nodes.problem
+
+    @property
+    def work(self) -> int:
+        return self.nodes.unit.shape[-1] * self.substeps
+
+    @property
+    def noise_size(self) -> int:
+        return self.paths * self.work
+
+    def with_paths(self, count: int, *, is_for_logs: bool = False) -> Self:
+        return dataclasses.replace(self, paths=count)
+
+    def __call__(self, point: Point, noise: Float[Array, " n"]) -> Float[Array, " units"]:
+        nodes, states = self.nodes, self.states(None, point, noise)
+        bent = bending_gains(nodes, point, states, self.substeps) > 0.5
+        weights = jax.lax.map(
+            lambda z: lamperti_transitions(
+                nodes, point, states, brownian_residuals(nodes, z), bent
+            ),
+            noise.reshape(self.paths, self.substeps, len(states)),
+        )
+        terms = jax.vmap(log_mean_exp, 1)(weights) + nodes.log_observations(point, states)
+        return finite_or_zero_density(self.problem.by_unit(terms, nodes.unit))
+
+    def states(
+        self, key: PRNGKeyArray | None, point: Point, noise: Array
+    ) -> Float[Array, "nodes d"]:
+        return self.nodes.full_states(point, jnp.nan_to_num(self.nodes.timeline.known))
+
+
 class Pace(NamedTuple):
     """How much the drift changes, judged at each interval's ends."""
 
@@ -121,7 +171,7 @@ def grid_statistics(nodes: Nodes, pace: Pace) -> dict[str, Scalar]:
 def unit_densities(
     nodes: Nodes, point: Point, states: Array, residuals: Array, bent: Array | None
 ) -> tuple[Scalar, Float[Array, " units"]]:
-    """The log prior of the common parameters, and each unit's complete log likelihood."""
+    """The log prior of the population parameters, and each unit's complete log likelihood."""
     terms = lamperti_transitions(nodes, point, states, residuals, bent) + nodes.log_observations(
         point, states
     )
