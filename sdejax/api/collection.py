@@ -11,7 +11,7 @@ from .._compile.runtime import float_type
 from ..data.dataset import Dataset
 from ..diagnostics.findings import doubts, poor_mixing
 from ..diagnostics.mixing import entry_names
-from ..mcmc.driver import Run
+from ..mcmc.driver import Kept, Run
 from ..problem.batch import Batch
 from ..problem.labels import label, parameter_variables, plain
 from ..results.fit import summarise
@@ -51,8 +51,8 @@ class Collection:
                 batch.outline.states, (max(data.reported.sum() for data in datasets.values()),)
             )
         self.draws = {
-            name: np.full((len(labels), *shape, *own), np.nan, float_type())
-            for name, own in shapes.items()
+            name: np.full((len(labels), *shape, *size), np.nan, float_type())
+            for name, size in shapes.items()
         }
 
     @property
@@ -62,7 +62,7 @@ class Collection:
     @property
     def grid_error(self) -> dict[str, float]:
         """The greatest among the series."""
-        return {name: float(np.fmax.reduce(own)) for name, own in self._grid_errors.items()}
+        return {name: float(np.fmax.reduce(each)) for name, each in self._grid_errors.items()}
 
     def fail(self, series: int, reason: str) -> None:
         if not self.fitted[series]:
@@ -70,7 +70,7 @@ class Collection:
 
     def entries(self, series: int) -> list[str]:
         data = self.datasets.get(series, self.batch.datasets[0])
-        return [entry for own in entry_names(self.slots, data) for entry in own]
+        return [entry for names in entry_names(self.slots, data) for entry in names]
 
     def add(self, block: np.ndarray, run: Run) -> int:
         """Take in a finished run, and count the series that need no other."""
@@ -96,20 +96,18 @@ class Collection:
             self.doubtful[series] = bool(poor_mixing(found))  # which a longer run may mend
             data = self.datasets[series]
             for name, store in self.draws.items():
-                if name in kept["values"]:
-                    own = kept["values"][name][position]
-                else:
-                    own = data.known[data.reported, self.batch.outline.states.index(name)][
-                        None, None
-                    ]
-                    if name in kept["states"]:
-                        own = np.where(
-                            np.isnan(own),
-                            kept["states"][name][position][..., np.flatnonzero(data.reported)],
-                            own,
-                        )
-                store[(series, slice(None), slice(None), *map(slice, own.shape[2:]))] = own
+                draws = self._draws_of(name, kept, position, data)
+                store[(series, slice(None), slice(None), *map(slice, draws.shape[2:]))] = draws
         return int((~self.doubtful[block]).sum())
+
+    def _draws_of(self, name: str, kept: Kept, position: int, data: Dataset) -> np.ndarray:
+        if name in kept["values"]:
+            return kept["values"][name][position]
+        known = data.known[data.reported, self.batch.outline.states.index(name)][None, None]
+        if name not in kept["states"]:
+            return known
+        drawn = kept["states"][name][position][..., np.flatnonzero(data.reported)]
+        return np.where(np.isnan(known), drawn, known)
 
     def notes(self) -> list[str]:
         if not len(flagged := np.flatnonzero(self.flags != "")):
@@ -125,8 +123,8 @@ class Collection:
     def groups(self) -> dict[str, xr.Dataset]:
         entries = [self.entries(series) for series in range(len(self.labels))]
         numbers = [
-            self.numbers.get(series, np.full((len(own), len(_COLUMNS)), np.nan))
-            for series, own in enumerate(entries)
+            self.numbers.get(series, np.full((len(names), len(_COLUMNS)), np.nan))
+            for series, names in enumerate(entries)
         ]
         summary = pd.DataFrame(np.concatenate(numbers), columns=pd.Index(_COLUMNS))
         summary.insert(0, "parameter", np.concatenate(entries))

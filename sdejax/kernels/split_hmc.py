@@ -13,8 +13,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import jax.random as jr
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, Scalar, ScalarLike
+from scipy.special import ndtri
 
 from .._compile.runtime import select
 from .._numerics.leaves import Leaf
@@ -85,6 +87,15 @@ def build_kernel(has_aux: bool = False) -> Callable:
         return select(accept, proposal, state), info
 
     return kernel
+
+
+def adapted_step(step_size: Any, rate: Any, target: Any) -> Any:
+    """On the host: the step size that brings the acceptance rate to `target`, or nearer to it.
+
+    The energy error grows as the step squared, so one rate says what step to take.
+    """
+    ratio = ndtri(target / 2) / ndtri(np.clip(rate, 0.01, 0.999) / 2)
+    return step_size * np.clip(np.sqrt(ratio), 0.3, 1.6)
 
 
 def as_top_level_api(

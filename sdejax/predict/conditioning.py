@@ -1,4 +1,4 @@
-"""Units' effects and states given new measurements, with the common parameters' draws unchanged."""
+"""Units' effects and states given new measurements, with the population parameters unchanged."""
 
 import dataclasses
 from typing import NamedTuple
@@ -42,7 +42,7 @@ def _history(dataset: Dataset, unit: int) -> tuple[Dataset, np.ndarray]:
         "own_levels",
         "doses",
     )
-    own = dataclasses.replace(
+    history = dataclasses.replace(
         dataset,
         labels=dataset.labels[[unit]],
         unit=np.zeros(len(nodes), int),
@@ -50,7 +50,7 @@ def _history(dataset: Dataset, unit: int) -> tuple[Dataset, np.ndarray]:
         covariates=None,
         **{name: take(getattr(dataset, name), nodes) for name in names},
     )
-    return own, nodes
+    return history, nodes
 
 
 def _scheme(walk: Walk, structure: Structure, dataset: Dataset) -> Scheme:
@@ -73,7 +73,7 @@ class _Updater:
 
     batch: Batch  # of the units' histories
     common: Values
-    lanes: int
+    chains: int
     rng: np.random.Generator
 
     def likelihood(self, history: Dataset, guess: np.ndarray, length: int) -> GuidedLikelihood:
@@ -100,7 +100,7 @@ class _Updater:
             modes = find_modes(likelihood, self.common, hints, self.rng)
             if not len(modes.effects):
                 continue
-            by_draw = modes_by_draw(likelihood, self.common, modes, self.lanes, self.rng)
+            by_draw = modes_by_draw(likelihood, self.common, modes, self.chains, self.rng)
             draws = sample(likelihood, self.common, by_draw, self.rng)
             if is_checked and history.steps.any():
                 coarse = self.likelihood(fine.with_steps(fine.steps // 2), guess, size)
@@ -113,14 +113,14 @@ class _Updater:
                 f"{'the' if draws is None else 'some draws of the'} fitted parameters. Check "
                 "them, with their doses and times, or fit the model again with them."
             )
-        doubts = {
+        faults = {
             "its chains did not mix": not draws.has_mixed,
             f"the time step leaves a bias of about {error:.2g} s.d.": error > _GRID_TOLERANCE,
         }
         return draws, [
-            f"The prediction for {name} is doubtful: {doubt}. Fit the model again with its "
+            f"The prediction for {name} is doubtful: {fault}. Fit the model again with its "
             "measurements."
-            for doubt, holds in doubts.items()
+            for fault, holds in faults.items()
             if holds
         ]
 
@@ -132,7 +132,7 @@ class _Updater:
         if not len(others.effects):
             return np.inf
         away = (others.effects - modes.effects[0])[..., None]
-        distances = np.linalg.norm(np.linalg.solve(modes.root[:1], away)[..., 0], axis=1)
+        distances = np.linalg.norm(np.linalg.solve(modes.factor[:1], away)[..., 0], axis=1)
 
         def states(likelihood: GuidedLikelihood, reference: tuple) -> np.ndarray:
             stacked = map_arrays(lambda part: part[None], likelihood)
@@ -164,26 +164,26 @@ def conditioned(
     histories, nodes = zip(*(_history(dataset, unit) for unit in units), strict=True)
     if dataset.layout.is_automatic:
         is_exact = isinstance(scheme, Exact)
-        histories = [own.with_steps(1 if is_exact else _first_steps(own)) for own in histories]
-    lanes = WIDTH * max(2, -(-count // WIDTH))
+        histories = [each.with_steps(1 if is_exact else _first_steps(each)) for each in histories]
+    chains = WIDTH * max(2, -(-count // WIDTH))
     blank = {
         s.name: np.full((count, len(dataset.labels), *s.shape), np.nan)
         for s in structure.slots
         if s.per_unit
     }
-    own = {name: values.get(name, empty).copy() for name, empty in blank.items()}
-    common = {name: value for name, value in values.items() if name not in own}
+    effects = {name: values.get(name, empty).copy() for name, empty in blank.items()}
+    common = {name: value for name, value in values.items() if name not in effects}
     batch = Batch(walk, structure, histories, {}, seed, scheme=scheme)
-    updater = _Updater(batch, take(common, np.arange(lanes) % count), lanes, batch.generator(2))
+    updater = _Updater(batch, take(common, np.arange(chains) % count), chains, batch.generator(2))
     states, notes, starts = states.copy(), [], np.arange(WIDTH)
     for index, (unit, at) in enumerate(zip(units, nodes, strict=True)):
-        hints = take(own, (starts % count, unit))
+        hints = take(effects, (starts % count, unit))
         for hint in hints.values():
             hint[WIDTH // 4 :] = np.nan
         with np.errstate(all="ignore"):  # starts that have density zero are carried along
-            draws, doubts = updater.update(index, hints, states[0, at])
+            draws, faults = updater.update(index, hints, states[0, at])
         states[:, dataset.unit == unit] = np.nan
-        states[:, at], notes = draws.states[:count, : len(at)], notes + doubts
+        states[:, at], notes = draws.states[:count, : len(at)], notes + faults
         for name, value in draws.values.items():
-            own[name][:, unit] = value[:count]
-    return Conditioned(common | own, states, notes)
+            effects[name][:, unit] = value[:count]
+    return Conditioned(common | effects, states, notes)

@@ -35,8 +35,8 @@ def _residual(law: Law, y: Scalar, mean: Scalar, variance: Scalar) -> Scalar:
 
 
 def _at_row(unit: Unit, row: Observed, mean: Array, covariance: Array) -> tuple[Array, Array]:
-    values, slopes = unit.values(mean, row.levels), jax.jacfwd(unit.values)(mean, row.levels)
-    variances, parts = ((slopes @ covariance) * slopes).sum(1), []
+    values, jacobian = unit.values(mean, row.levels), jax.jacfwd(unit.values)(mean, row.levels)
+    variances, parts = ((jacobian @ covariance) * jacobian).sum(1), []
     for index in range(len(unit.laws)):
 
         def one(law: Law, y: Array, _: Array, first: int = sum(p.shape[1] for p in parts)) -> Array:
@@ -59,17 +59,17 @@ def one_step_ahead(
         Point(jnp.zeros(sizes[0]), jnp.zeros((problem.units, sizes[1]))), values
     )
 
-    def lane(unit: Unit, start: Array, intervals: Intervals) -> tuple[Array, Array]:
+    def segment(unit: Unit, start: Array, intervals: Intervals) -> tuple[Array, Array]:
         mean, _, covariance = likelihood.filter(unit, start, intervals).predicted
-        return jax.vmap(lambda *own: _at_row(unit, *own))(intervals.observed, mean, covariance)
+        return jax.vmap(lambda *row: _at_row(unit, *row))(intervals.observed, mean, covariance)
 
-    dimension = len(problem.outline.states)
+    certain = jnp.zeros((len(problem.outline.states),) * 2)
     first = problem.per_unit(
-        lambda own, row: _at_row(own.unit, row, own.unit.start, jnp.zeros((dimension, dimension))),
+        lambda each, row: _at_row(each.unit, row, each.unit.start, certain),
         point,
         problem.opening,
     )
-    later = [problem.per_lane(lane, point, block) for block in likelihood.segments.blocks]
+    later = [problem.per_lane(segment, point, block) for block in likelihood.segments.blocks]
     predicted, residuals = (
         likelihood.segments.at_nodes(first[i], [part[i] for part in later]) for i in (0, 1)
     )

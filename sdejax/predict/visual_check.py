@@ -18,12 +18,12 @@ def binned(x: np.ndarray, bins: int | Sequence[float]) -> np.ndarray:
         return np.searchsorted(edges[1:-1], x, side="right")
     if bins < 1:
         raise ValueError(f"`bins` must be 1 or more, not {bins}.")
-    distinct, own, counts = np.unique(x, return_inverse=True, return_counts=True)
+    distinct, index, counts = np.unique(x, return_inverse=True, return_counts=True)
     # A record that was moved just after its dose is at the same time as the others.
     group = np.cumsum(np.diff(distinct, prepend=distinct[0]) > 1e-7 * np.ptp(x))
     counts = np.bincount(group, counts)
     middles = (np.cumsum(counts) - counts / 2) / len(x)
-    return (group if len(counts) <= bins else (middles * bins).astype(int)[group])[own]
+    return (group if len(counts) <= bins else (middles * bins).astype(int)[group])[index]
 
 
 def compared(
@@ -36,8 +36,8 @@ def compared(
     corrected: bool,
 ) -> list[dict[str, Any]]:
     """A record for each bin and quantile. `simulated` has axes (draw, measurement)."""
-    records, values, own = [], np.vstack([observed, simulated]), binned(x, bins)
-    for rows in (own == each for each in np.unique(own)):
+    records, values, bin_of = [], np.vstack([observed, simulated]), binned(x, bins)
+    for rows in (bin_of == each for each in np.unique(bin_of)):
         inside = values[:, rows]
         if corrected:
             typical = np.median(inside[1:], axis=0)
