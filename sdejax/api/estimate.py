@@ -105,13 +105,25 @@ def _approximation(estimator: Estimator, found: Maximum) -> str | None:
     return "effects are integrated out by Laplace's method"
 
 
-def _monte_carlo_warnings(found: Maximum) -> list[str]:
-    if found.se_error <= TOLERABLE_SE:
+def _unchecked_grid(estimator: Estimator, findings: Findings) -> list[str]:
+    """EM has statistics of its own in place of that check."""
+    if estimator.is_em or not np.isnan([*findings.grid_error.values()]).any():
         return []
-    size = f"{found.se_error:.0%}" if np.isfinite(found.se_error) else "an unknown amount"
     return [
-        "The Markov chains that found this maximum mix slowly, so Monte Carlo error may leave a "
-        f"standard error out by {size}. Compare another `seed=`, or use `sj.fit`."
+        "The grid could not be checked against a finer one, so its bias is unknown. Compare an "
+        "estimate with many `substeps`."
+    ]
+
+
+def _rough_errors(found: Maximum) -> list[str]:
+    if not len(rough := np.flatnonzero(found.se_errors > TOLERABLE_SE)):
+        return []
+    names = list(dict.fromkeys(map(found.plan.batch.structure.common_name, rough.tolist())))
+    worst = found.se_errors.max()
+    size = f"up to {worst:.0%}" if np.isfinite(worst) else "unknown size"
+    return [
+        f"The standard errors of {names} have a Monte Carlo error of {size}, as the Markov chains "
+        "that found the maximum mix slowly. Compare another `seed=`, or use `sj.fit`."
     ]
 
 
@@ -155,7 +167,7 @@ def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dic
         "degrees_of_freedom": len(optimum.position),
         "converged": found.converged,
         "check": found.check,
-        "warnings": doubts(findings) + _monte_carlo_warnings(found),
+        "warnings": doubts(findings) + _unchecked_grid(estimator, findings) + _rough_errors(found),
     }
     rough = newton.positive_inverse(optimum.precision, 1e-150)
     se = np.sqrt(np.where(faults != "", np.diag(rough), np.diag(covariance)))

@@ -55,7 +55,7 @@ class Maximum(NamedTuple):
     is_sampled: bool  # whether the surface was
     grid_error: Errors
     is_by_chains: bool = False  # if so, the `optimum` is only the search's approximation
-    se_error: float = 0.0  # the greatest Monte Carlo error of a standard error, as a share of it
+    se_errors: np.ndarray = np.zeros(0)  # as in `Scored`
 
 
 def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
@@ -149,7 +149,7 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
         True,
         refining.errors_at_mode(plan, chain_draws(found.chains)),
         is_by_chains=True,
-        se_error=found.se_error,
+        se_errors=found.se_errors,
     )
 
 

@@ -42,7 +42,7 @@ class Scored(NamedTuple):
     trace: list[np.ndarray]
     converged: bool
     chains: Chains
-    se_error: float  # the greatest Monte Carlo error of a standard error, as a share of it
+    se_errors: np.ndarray  # the Monte Carlo error of each standard error, as a share of it
 
 
 class _Regression(NamedTuple):
@@ -103,12 +103,11 @@ def _regression(draws: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> _Re
     return _Regression(mean, scores.mean(0) @ inverse, replicates.mean(0), error, replicates)
 
 
-def _se_error(replicates: np.ndarray, free: np.ndarray) -> float:
+def _se_errors(replicates: np.ndarray, free: np.ndarray) -> np.ndarray:
     variances = newton.diagonal(np.linalg.inv(replicates[:, free][:, :, free]))
-    if not (variances > 0).all():
-        return np.inf
-    logs = np.log(variances) / 2
-    return float(np.sqrt(_jackknife(logs, logs).max(initial=0)))
+    logs, errors = np.log(np.abs(variances)) / 2, np.zeros(len(free))
+    errors[free] = np.where((variances > 0).all(0), np.sqrt(_jackknife(logs, logs)), np.inf)
+    return errors
 
 
 def _faults(information: np.ndarray, widest: np.ndarray, bounded: np.ndarray) -> np.ndarray:
@@ -152,7 +151,7 @@ def scored(plan: Plan, bar: Any) -> Scored:
     bounded, spread = plan.batch.structure.bounded(False), plan.mode.search.spread.common[0, 0]
     trace, rounds, is_precise = [draws.mean(0)], [], False
     information = newton.positive_inverse(np.atleast_2d(np.cov(draws.T)), 1e-150)
-    axes, faults, se_error = newton.inverse_root(information), np.zeros(0), np.inf
+    axes, faults, se_errors = newton.inverse_root(information), np.zeros(0), np.zeros(0)
     for done in range(_MOST_ROUNDS):
         _tether(chains, trace[-1], _TETHER * axes, stays=True)
         hamiltonian.run_adapting(chains, 1, 0.5)
@@ -176,17 +175,17 @@ def scored(plan: Plan, bar: Any) -> Scored:
         is_precise &= bool(np.linalg.eigvalsh(white)[0] > 0.25)  # or the axes are still a prior's
         spent = chains.iteration * int(chains.sampler.num_steps[0]) * chains.sampler.likelihood.work
         faults = _faults(information, widest, bounded)
-        se_error = _se_error(found.replicates, faults == "")
-        if error < _PRECISE and se_error < _PRECISE_SE and is_precise:
+        se_errors = _se_errors(found.replicates, faults == "")
+        if is_precise and error < _PRECISE and se_errors.max() < _PRECISE_SE:
             break
-        if is_precise and spent > (_BUDGET if se_error < TOLERABLE_SE else _MOST_WORK):
+        if is_precise and spent > _BUDGET and se_errors.max() < TOLERABLE_SE:
             break
-        if spent > _MOST_WORK and done >= _MOST_ROUNDS // 2:
+        if spent > _MOST_WORK and (is_precise or done >= _MOST_ROUNDS // 2):
             break
     precision, covariance = newton.positive_inverse(axes @ axes.T, 1e-150), 0 * information
     free = np.ix_(faults == "", faults == "")
     covariance[free] = np.linalg.inv(information[free])
-    return Scored(trace[-1], precision, covariance, faults, trace, is_precise, chains, se_error)
+    return Scored(trace[-1], precision, covariance, faults, trace, is_precise, chains, se_errors)
 
 
 def at_the_maximum(found: Scored) -> tuple[np.ndarray, np.ndarray]:

@@ -267,7 +267,7 @@ def _summaries(state: split_hmc.SplitHMCState) -> list[np.ndarray]:
 
 
 def _is_forgotten(earlier: np.ndarray, now: np.ndarray, accepted: np.ndarray) -> bool:
-    """Whether the chains have all moved, kept their distribution, and lost their memory in between."""
+    """Whether the chains have all moved, kept their distribution, and lost their memory."""
     error, scale = len(now) ** -0.5, now.std(0) + 1e-30
     first, second = ((part - part.mean(0)) / scale for part in (earlier, now))
     is_still = np.abs(now.mean(0) - earlier.mean(0)) < 4.5 * error * scale
