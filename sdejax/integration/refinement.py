@@ -48,7 +48,7 @@ class Refined(NamedTuple):
 def plan_given(batch: Batch, values: dict[str, np.ndarray]) -> Plan:
     """The method that a fit would take, about the mode of all that `values` leaves unknown.
 
-    The region is found with the parameters free, so that the boundary law is that of a fit.
+    The region is found with the parameters free, so that bounds act as they do in a fit.
     """
     plan = outlined(None, batch)
     traits, is_automatic = plan.traits, batch.is_automatic

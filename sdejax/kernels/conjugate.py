@@ -70,7 +70,7 @@ class Conditional(NamedTuple):
         return self.centre + jnp.where(self.family >= GAMMA, gamma, normal)
 
     def sample(self, key: PRNGKeyArray) -> Array:
-        """NaN if the coefficients give no proper law."""
+        """NaN if the coefficients give no proper distribution."""
         normal_key, gamma_key = jr.split(key)
         mean, sd, shape = self.linear / self.curved, self.curved**-0.5, self.linear + self.curved
         mass = jnp.where(self.family == NORMAL, 1.0, ndtr((1 + mean) / sd))
@@ -84,7 +84,7 @@ class Conditional(NamedTuple):
         return self._position(self.linear / self.curved, jnp.log(self.linear + self.curved))
 
     def averaged(self, curved: Array, share: Array) -> "Conditional":
-        """Mix in, with weight `1 - share`, a law whose mode is `centre` and has this `curved`.
+        """Mix in, with weight `1 - share`, a member whose mode is `centre` and has this `curved`.
 
         The coefficients are the family's sufficient statistics, so this averages those.
         """
@@ -151,11 +151,11 @@ def build_kernel() -> Callable:
             return values.at[index].set(logdensity_fn(position)), position
 
         values, position = jax.lax.fori_loop(0, 4, probe, (jnp.zeros((4, *centre.shape)), centre))
-        law = fit_conditional(family, centre, width, values)
+        fitted = fit_conditional(family, centre, width, values)
         info = metropolis(
             accept_key,
-            values[3] - law.log_density(position),
-            state.logdensity - law.log_density(state.position),
+            values[3] - fitted.log_density(position),
+            state.logdensity - fitted.log_density(state.position),
         )
         return select(info.is_accepted, ConjugateState(position, values[3]), state), info
 
@@ -173,14 +173,14 @@ def draw_wishart(
 ) -> Float[Array, "q q"]:
     """Draw a precision matrix Γ whose log density is `k log|Γ| / 2 - tr(BΓ) / 2`.
 
-    The gradient at `near` and at twice that gives k and B. Nothing checks that the law is Wishart.
+    The gradient at `near` and at twice that gives k and B. Nothing checks that it is Wishart.
     """
     size = len(near)
-    slopes = jax.vmap(jax.grad(lambda matrix: logdensity_fn((matrix + matrix.T) / 2)))(
+    gradients = jax.vmap(jax.grad(lambda matrix: logdensity_fn((matrix + matrix.T) / 2)))(
         jnp.stack([near, 2 * near])
     )
-    power = 4 * jnp.sum((slopes[0] - slopes[1]) * near) / size
-    inverse_scale = 2 * (slopes[0] - 2 * slopes[1])
+    power = 4 * jnp.sum((gradients[0] - gradients[1]) * near) / size
+    inverse_scale = 2 * (gradients[0] - 2 * gradients[1])
     normal_key, gamma_key = jr.split(key)
     squares = 2 * jr.gamma(gamma_key, (power + size + 1 - jnp.arange(size)) / 2)
     bartlett = jnp.tril(jr.normal(normal_key, (size, size)), -1) + jnp.diag(jnp.sqrt(squares))

@@ -15,7 +15,7 @@ from .effects import Input, Linear, Random, Shared
 def signature(declared: Any) -> list[Any]:
     """A flat list of words and numbers. Nested declarations have signatures of their own."""
     if isinstance(declared, dist.Distribution):
-        return _of_law(declared)
+        return _of_distribution(declared)
     if isinstance(declared, Random):
         return ["Random", getattr(declared.family, "__name__", ""), *sorted(declared.parameters)]
     if isinstance(declared, Linear):
@@ -23,8 +23,8 @@ def signature(declared: Any) -> list[Any]:
     if isinstance(declared, Shared):
         return ["Shared", declared.name]
     if isinstance(declared, Input):
-        own = [declared.curve.digest] if declared.curve else []
-        return ["Input", declared.column, declared.interpolation, *own]
+        digest = [declared.curve.digest] if declared.curve else []
+        return ["Input", declared.column, declared.interpolation, *digest]
     if isinstance(declared, str):
         return [declared]
     if isinstance(declared, list | tuple):
@@ -36,21 +36,21 @@ def signature(declared: Any) -> list[Any]:
     return []  # code, which only its behaviour can tell apart
 
 
-def _of_law(law: Any) -> list[Any]:
-    if isinstance(law, dist.Independent | dist.ExpandedDistribution):
-        return _of_law(law.base_dist)
-    fields = vars(law)
-    if isinstance(law, dist.MultivariateNormal):  # it keeps its other forms once they are asked for
-        return [type(law).__name__, *signature([law.loc, law.scale_tril])]
-    if isinstance(law, dist.Wishart):
-        return [type(law).__name__, *signature([law.concentration, law.scale_tril])]
-    names = [*sorted(law.arg_constraints), "component_distribution", "component_distributions"]
+def _of_distribution(prior: Any) -> list[Any]:
+    if isinstance(prior, dist.Independent | dist.ExpandedDistribution):
+        return _of_distribution(prior.base_dist)
+    fields = vars(prior)
+    if isinstance(prior, dist.MultivariateNormal):  # it keeps its other forms once asked for
+        return [type(prior).__name__, *signature([prior.loc, prior.scale_tril])]
+    if isinstance(prior, dist.Wishart):
+        return [type(prior).__name__, *signature([prior.concentration, prior.scale_tril])]
+    names = [*sorted(prior.arg_constraints), "component_distribution", "component_distributions"]
     parts = [fields.get(name, fields.get(f"_{name}")) for name in (*names, "mixing_distribution")]
-    if not isinstance(law, dist.TransformedDistribution) or not law.arg_constraints:
+    if not isinstance(prior, dist.TransformedDistribution) or not prior.arg_constraints:
         parts.append(fields.get("base_dist"))
         for transform in fields.get("transforms", ()):
             parts += [type(transform).__name__, jax.tree.leaves(transform)]
-    return [type(law).__name__, *signature(parts)]
+    return [type(prior).__name__, *signature(parts)]
 
 
 def static_signature(module: eqx.Module) -> list[Any]:

@@ -51,7 +51,7 @@ def measurement_at(
 class FilteredLikelihood(eqx.Module):
     problem: Problem
     segments: Blocks
-    around: Float[Array, "nodes d"]  # where the observation laws are linearised
+    around: Float[Array, "nodes d"]  # where the observations are linearised
     bridging: Bridging
     sort: str | None = eqx.field(static=True)
     ends_are_known: bool = eqx.field(static=True)
@@ -72,7 +72,7 @@ class FilteredLikelihood(eqx.Module):
     ) -> tuple[Array, Float[Array, "nodes d"], Float[Array, " nodes"]]:
         """Each unit's log likelihood, one draw of the states, and each node's term."""
 
-        def lane(
+        def segment(
             unit: Unit, start: Array, rows: Intervals, around: Array, noise: Noise
         ) -> tuple[Array, Array]:
             whole = self.problem.plane(unit, Forcing())
@@ -103,7 +103,7 @@ class FilteredLikelihood(eqx.Module):
 
         blocks = self.segments.blocks
         results = [
-            self.problem.per_lane(lane, point, b, self.around[b.nodes], n)
+            self.problem.per_lane(segment, point, b, self.around[b.nodes], n)
             for b, n in zip(blocks, noise, strict=True)
         ]
         opening, starts = self.problem.opening_terms(point)

@@ -11,7 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
-from ..._compile.runtime import as_working, call, select, vmap
+from ..._compile.runtime import as_working, call_each, select
 from ..._compile.unroll import unrolled
 from ..._numerics.leaves import Leaf
 from ..._numerics.split_mix import bulk_normal
@@ -30,8 +30,8 @@ from ..chains import Record
 from ..gradient.lna import check_tuning
 from ..method import Method, Stage, Start
 from . import blocked
-from .conditionals import PATH, choose_conditionals, roles, total_log_prior
-from .nodes import NodeSampler, NodeState, Prepared, check_exact_columns, prepare
+from .conditionals import PATH, roles
+from .nodes import NodeSampler, NodeState, Prepared, check_exact_columns, off_path, prepare
 from .relaxation import Relaxation, relaxation
 
 _RELAXED = 0.7  # of a state's moves. The rest are random, which gets it out of a heavy tail.
@@ -57,22 +57,22 @@ class ACPMMHSampler(_BridgedSampler):
         return 1 - 0.9 * self.rho**2, np.inf
 
     def step(self, key: PRNGKeyArray, state: NodeState) -> tuple[NodeState, dict[str, Scalar]]:
-        roots = self.state_scales[:, None, None] * self.state_roots
-        law, may_relax = self.relaxation, self.relaxes
-        if law is None or may_relax is None:
+        factors = self.state_scales[:, None, None] * self.state_roots
+        normal, may_relax = self.relaxation, self.relaxes
+        if normal is None or may_relax is None:
             kernel = acpmmh.build_kernel(self.move_parameters)
-            return self.report(*kernel(key, state.chain, self.target, self.root, roots, self.rho))
+            return self.report(*kernel(key, state.chain, self.target, self.root, factors, self.rho))
         keys = jr.split(key)
         chain, parameters = self.move_parameters(keys[0], state.chain)
-        centre = self.carried(law.centre, law.point, chain.position)
+        centre = self.carried(normal.centre, normal.point, chain.position)
 
         def propose(key: PRNGKeyArray, now: AugmentedState, _: Array) -> tuple[Array, Array, Array]:
             keys = jr.split(key, 3)
             noise, relaxes = bulk_normal(keys[0], now.states.shape), jr.uniform(keys[1]) < _RELAXED
             states, correction = select(
                 relaxes & may_relax,
-                law.propose(now.states, centre, noise),
-                (now.states + step_from(noise, roots), jnp.zeros(len(noise))),
+                normal.propose(now.states, centre, noise),
+                (now.states + step_from(noise, factors), jnp.zeros(len(noise))),
             )
             return states, crank_nicolson.propose(keys[2], now.innovations, self.rho), correction
 
@@ -80,7 +80,7 @@ class ACPMMHSampler(_BridgedSampler):
         return self.report(chain, acpmmh.AugmentedInfo(parameters, states))
 
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
-        """A state whose normal law proves poor goes over to the random walk for good."""
+        """A state whose normal approximation proves poor goes over to the random walk for good."""
         changes = super().rescale(record, weight)
         if self.relaxes is None:
             return changes
@@ -153,14 +153,6 @@ class InnovationSampler(_BridgedSampler):
         )
 
 
-def _off_path(nodes: Nodes, point: Point, states: Array) -> Array:
-    return vmap(
-        lambda nodes, point, states: (
-            total_log_prior(nodes.problem, point) + nodes.log_observations(point, states).sum()
-        )
-    )(nodes, point, states)
-
-
 _COSTS = {"rb": 1.0, "linearised": 1.3}
 """The constructs that the innovation scheme chooses from, with the relative cost of a sweep."""
 
@@ -168,22 +160,19 @@ _COSTS = {"rb": 1.0, "linearised": 1.3}
 def _log_weights(
     nodes: Nodes, bridging: Bridging, point: Point, states: Array, innovations: Array
 ) -> Array:
-    def series(nodes: Nodes, bridging: Bridging, point: Point, states: Array) -> Array:
-        return jax.lax.map(lambda u: nodes.log_transitions(bridging, point, states, u), innovations)
-
-    return vmap(series)(nodes, bridging, point, states)
+    return jax.lax.map(lambda u: nodes.log_transitions(bridging, point, states, u), innovations)
 
 
 def block_rates(batch: Batch, prepared: Prepared, construct: str) -> np.ndarray:
     """About how often independent proposals over two intervals would be accepted, at the mode."""
     nodes, (_, count, free) = prepared.fields["nodes"], prepared.states.shape
-    noise = batch.generator(4).normal(size=(64, count, batch.most_steps - 1, free, 1))
+    noise = batch.generator(4).normal(size=(len(batch), 64, count, batch.most_steps - 1, free, 1))
     bridging, point = blocked.bridging(batch, construct, True), prepared.mode.point
-    logs = call(_log_weights, nodes, bridging, point, prepared.states, as_working(noise))
+    logs = call_each(_log_weights, nodes, bridging, point, prepared.states, as_working(noise))
     logs = np.sort(np.nan_to_num(logs.astype(float), nan=-np.inf, neginf=-1e300), axis=1)
     weights = np.exp(logs - logs[:, -1:]) * (logs > -1e300)
     # The rate is the mean over pairs of the lesser weight, divided by the mean weight.
-    lesser = np.arange(len(noise))[::-1, None] / (len(noise) - 1)
+    lesser = np.linspace(1, 0, logs.shape[1])[:, None]
     rates = 2 * (lesser * weights).sum(1) / np.maximum(weights.sum(1), 1)
     return (rates * np.roll(rates, -1, axis=1))[np.asarray(nodes.timeline.steps) > 0]
 
@@ -222,13 +211,11 @@ class _Augmented(Method):
         build: Any,
     ) -> Start:
         mode, nodes = prepared.mode, prepared.fields["nodes"]
-        conditionals, _ = choose_conditionals(
-            lambda common: call(
-                _off_path, nodes, as_working(Point(common, mode.point.effects)), prepared.states
-            ),
-            mode.point.common,
-            np.linalg.norm(mode.root, axis=-1),
-            blocked.drawn_coordinates(batch, roles(nodes.problem, mode) != PATH),
+        conditionals, _ = blocked.common_conditionals(
+            batch,
+            mode,
+            lambda point: call_each(off_path, nodes, point, prepared.states),
+            roles(nodes.problem, mode) != PATH,
         )
         bridging = blocked.bridging(batch, construct, True)
         sampler = build(conditionals=conditionals, bridging=bridging, **prepared.fields)
@@ -269,11 +256,11 @@ class ACPMMH(_Augmented):
         super().check(batch)
 
     def start(self, batch: Batch, chains: int) -> Start:
-        prepared, law, relaxes = self._prepare(batch), None, None
+        prepared, normal, relaxes = self._prepare(batch), None, None
         if prepared.fields["slopes"] is not None:
-            law, relaxes = relaxation(prepared, blocked.bridging(batch, "em", True))
+            normal, relaxes = relaxation(prepared, blocked.bridging(batch, "em", True))
         build = functools.partial(
-            ACPMMHSampler, relaxation=law, relaxes=relaxes, rho=float(self.rho)
+            ACPMMHSampler, relaxation=normal, relaxes=relaxes, rho=float(self.rho)
         )
         return self._start(batch, chains, prepared, self.construct, self.particles, build)
 

@@ -1,8 +1,8 @@
 """What the Gibbs-type methods share: their moves of the parameters, and their warm-up.
 
-Common parameters move with the standardised effects held, all units' effects move at once, and the
-effects' laws are then drawn with the effects themselves held. So the non-centred and the centred
-form are interwoven, and whichever suits the data does the mixing.
+Population parameters move with the standardised effects held, all units' effects move at once, and
+the effects' distributions are then drawn with the effects themselves held. So the non-centred and
+the centred form are interwoven, and whichever suits the data does the mixing.
 """
 
 import dataclasses
@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._compile.runtime import as_working, call, vmap
+from ..._compile.runtime import as_working, call_each
 from ...bridges.constructs import construct_named
 from ...data.segments import timeline
 from ...diagnostics.convergence import ess_bulk
@@ -31,7 +31,7 @@ from ...problem.whitening import EffectsGuide
 from ..chains import Chains, Record, joined
 from ..method import Stage
 from ..sampler import Sampler
-from .conditionals import Conditionals, total_log_prior
+from .conditionals import Conditionals, choose_conditionals, draw_wisharts, total_log_prior
 
 _WORTH = 0.2  # of a draw, in independent ones
 _BEST_RATE = 0.27  # for steps of nearly fixed length, in any dimension
@@ -40,7 +40,7 @@ _MOST_THINNING, _MOST_THINNING_IN_WARM_UP = 500, 40
 
 class Blocked(Sampler):
     guide: EffectsGuide
-    root: Float[Array, "p p"]  # of the common parameters' covariance
+    root: Float[Array, "p p"]  # of the population parameters' covariance
     scale: Scalar  # of their random walk
     effect_roots: Float[Array, "units q q"]
     effect_scales: Float[Array, " units"]
@@ -90,6 +90,21 @@ class Blocked(Sampler):
         moved, info = pseudo_marginal.build_kernel()(key, start, logdensity, roots, rho, owners)
         return Point(point.common, moved.position), moved.noise, moved.aux, info
 
+    def draw_common(
+        self, keys: Any, point: Point, logdensity: Scalar, conditional: Callable
+    ) -> Point:
+        """The conjugate draws. `conditional` is as for `Conditionals.sweep`, and two keys serve."""
+        common, _ = self.conditionals.sweep(keys[0], point.common, logdensity, conditional)
+        return draw_wisharts(keys[1], self.problem, Point(common, point.effects), self.wisharts)
+
+    def draw_from(self, keys: Any, point: Point, log_density: Callable[[Point], Scalar]) -> Point:
+        """Likewise, where one density serves for every coordinate."""
+
+        def density(common: Array) -> Scalar:
+            return log_density(Point(common, point.effects))
+
+        return self.draw_common(keys, point, density(point.common), lambda *_: density)
+
     def rescale(self, record: Record, weight: float) -> dict[str, Any]:
         """On the host: new step scales, from the acceptance rates of a round."""
         return {
@@ -115,13 +130,21 @@ def first_tuning(batch: Batch, mode: Mode, spread: float = 2.38) -> dict[str, An
     return {**as_working(tuning), "wisharts": batch.outline.wisharts}
 
 
-def drawn_coordinates(batch: Batch, wanted: np.ndarray) -> np.ndarray:
-    """The wanted common coordinates, less those that are drawn as a Wishart matrix."""
+def common_conditionals(
+    batch: Batch, mode: Mode, density: Callable[[Point], Any], wanted: np.ndarray, **options: Any
+) -> tuple[Conditionals, np.ndarray]:
+    """For the wanted population coordinates, less those that are drawn as a Wishart matrix."""
     wanted = wanted.copy()
     for slot in batch.structure.slots:
         if slot.name in batch.outline.wisharts:
             wanted[slot.span] = False
-    return np.flatnonzero(wanted)
+    return choose_conditionals(
+        lambda common: density(as_working(Point(common, mode.point.effects))),
+        mode.point.common,
+        np.linalg.norm(mode.root, axis=-1),
+        np.flatnonzero(wanted),
+        **options,
+    )
 
 
 def first_points(batch: Batch, mode: Mode, chains: int) -> Point:
@@ -169,13 +192,11 @@ def check_noise_count(name: str, batch: Batch) -> None:
         raise _singular(name)
 
 
-def _local_covariances(nodes: Nodes, point: Point, states: Array) -> tuple[Array, Array]:
-    return vmap(Nodes.local_covariances)(nodes, point, states)
-
-
 def local_covariances(name: str, nodes: Nodes, mode: Mode, states: np.ndarray) -> np.ndarray:
     """Refuses noise that is singular all along the path."""
-    covariances, full_rank = call(_local_covariances, nodes, mode.point, as_working(states))
+    covariances, full_rank = call_each(
+        Nodes.local_covariances, nodes, mode.point, as_working(states)
+    )
     real = np.asarray(nodes.timeline.steps) > 0
     if real.any() and not full_rank[real].any() and not mode.faults:
         raise _singular(name)
@@ -203,16 +224,16 @@ def begin(chains: Chains) -> None:
 
 
 def scout(chains: Chains, draws: int, thin: int) -> list[Record]:
-    """Take long steps in one common coordinate at a time.
+    """Take long steps in one coordinate at a time.
 
     Where the data let a rate vanish, its logarithm has a long tail that the mode's curvature does
     not show. Steps of the mode's shape seldom enter it, so they would never be widened.
     """
-    root, records = chains.sampler.root, []
-    for is_long in np.eye(size := root.shape[-1], dtype=bool):
-        chains.tune(root=np.where(is_long, 3.0, 0.3)[:, None] * root)
+    factor, records = chains.sampler.root, []
+    for is_long in np.eye(size := factor.shape[-1], dtype=bool):
+        chains.tune(root=np.where(is_long, 3.0, 0.3)[:, None] * factor)
         records.append(chains.run(-(-draws // size), thin))
-    chains.tune(root=root)
+    chains.tune(root=factor)
     return records
 
 
@@ -230,11 +251,11 @@ def learn_covariance(chains: Chains, record: Record) -> None:
         covariance = weight * newton.transposed(centred) @ centred / flat.shape[1]
         covariance += (1 - weight) * sampler.root @ newton.transposed(sampler.root)
         width = np.sqrt(newton.diagonal(covariance))
-        root = width[..., None] * np.linalg.cholesky(
+        chol = width[..., None] * np.linalg.cholesky(
             covariance / newton.outer(width) + 1e-12 * np.eye(size)
         )
         chains.tune(
-            root=root,
+            root=chol,
             conditionals=dataclasses.replace(
                 sampler.conditionals, centre=flat.mean(1), width=width
             ),

@@ -11,14 +11,14 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
 
-from ..._compile.runtime import as_working, call, vmap
+from ..._compile.runtime import as_working, call, call_each
 from ..._numerics.leaves import Leaf
 from ...kernels import conjugate
 from ...optimize.mode import Mode
 from ...problem.problem import Point, Problem, Resolved, finite_or_zero_density
 
 HYPER, ERROR, PATH = range(3)
-"""A common parameter acts on the effects' law only, on the observation laws too, or on the path."""
+"""A population parameter acts on the effects' prior only, on observations too, or on the path."""
 
 _PROBES = np.array([-1.0, 0.0, 1.0, -2.0, 1.7])
 
@@ -35,16 +35,12 @@ def _dependence(problem: Problem, point: Point) -> Array:
 
         return problem.per_unit(parts, point._replace(common=common))
 
-    return jnp.stack([(slopes != 0).any((0, 1)) for slopes in jax.jacfwd(acted_on)(point.common)])
-
-
-def _all_dependences(problem: Problem, point: Point) -> Array:
-    return vmap(_dependence)(problem, point)
+    return jnp.stack([(part != 0).any((0, 1)) for part in jax.jacfwd(acted_on)(point.common)])
 
 
 def roles(problem: Problem, mode: Mode) -> np.ndarray:
-    on_laws, on_path = call(_all_dependences, problem, mode.point).any(0)
-    return np.where(on_path, PATH, np.where(on_laws, ERROR, HYPER))
+    on_observations, on_path = call_each(_dependence, problem, mode.point).any(0)
+    return np.where(on_path, PATH, np.where(on_observations, ERROR, HYPER))
 
 
 class Conditionals(eqx.Module):
@@ -85,11 +81,12 @@ class Conditionals(eqx.Module):
 
 def _misfits(has_jacobian: bool, centre: Array, width: Array, values: Array) -> Array:
     def one(family: Array) -> Array:
-        law = conjugate.fit_conditional(
+        fitted = conjugate.fit_conditional(
             family, centre, width, values[:3], has_jacobian=has_jacobian
         )
         errors = [
-            law.log_density(centre + _PROBES[i] * width) - (values[i] - values[1]) for i in (3, 4)
+            fitted.log_density(centre + _PROBES[i] * width) - (values[i] - values[1])
+            for i in (3, 4)
         ]
         return jnp.nan_to_num(jnp.abs(errors[0]) + jnp.abs(errors[1]), nan=jnp.inf).clip(max=1e3)
 

@@ -1,6 +1,5 @@
 """Baltazar-Larios, Bladt and Sørensen's Gibbs sampler, for one state, on the Lamperti scale."""
 
-import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, Scalar
 
-from ..._compile.runtime import as_working, call, map_arrays, select, vmap
+from ..._compile.runtime import as_working, call_each, map_arrays, select
 from ..._numerics.leaves import Leaf
 from ..._numerics.split_mix import bulk_normal
 from ...bridges.crossing import BladtSorensen, Gap, move_bridges, stationary_law
@@ -20,6 +19,7 @@ from ...kernels._common import MetropolisInfo, metropolis
 from ...kernels.acpmmh import AugmentedState
 from ...likelihoods.bridged.lamperti import (
     bending_gains,
+    brownian_residuals,
     drift_pace,
     each_interval,
     grid_statistics,
@@ -28,13 +28,13 @@ from ...likelihoods.bridged.lamperti import (
 )
 from ...model.forcing import with_inputs
 from ...optimize.mode import Mode
-from ...paths.lamperti import Lamperti, brownian_bridge, depends_on_argument
+from ...paths.lamperti import Lamperti, depends_on_argument
 from ...problem.batch import Batch
-from ...problem.problem import Point, Problem
+from ...problem.problem import Point
 from ..method import Method, Stage, Start
 from . import blocked
-from .conditionals import PATH, Conditionals, choose_conditionals, draw_wisharts, roles
-from .nodes import NodeSampler, NodeState, check_exact_columns, prepare
+from .conditionals import PATH, Conditionals, choose_conditionals, roles
+from .nodes import NodeSampler, NodeState, check_exact_columns, off_path, prepare
 
 _BRIDGES = {"brownian": None, "bs": BladtSorensen(), "bs-approximate": BladtSorensen(exact=False)}
 
@@ -59,10 +59,10 @@ class GibbsSampler(NodeSampler):
         return lamperti_transitions(self.nodes, point, states, innovations, self.bent)
 
     def _draw_common(self, key: PRNGKeyArray, state: AugmentedState) -> Point:
-        keys, (common, effects) = jr.split(key), state.position
+        effects = state.position.effects
 
         def conditional(now: Array, logdensity: Scalar, index: Array) -> Callable[[Array], Scalar]:
-            held = logdensity - self.off_path(Point(now, effects), state.states)
+            held = logdensity - off_path(self.nodes, Point(now, effects), state.states)
 
             def density(common: Array) -> Scalar:
                 point = Point(common, effects)
@@ -71,15 +71,14 @@ class GibbsSampler(NodeSampler):
                     lambda: self.log_transitions(point, *state[1:3]).sum(),
                     lambda: held,
                 )
-                return on_path + self.off_path(point, state.states)
+                return on_path + off_path(self.nodes, point, state.states)
 
             return density
 
         total = self.target.log_prior(state.position) + jnp.sum(
             state.transitions + state.observations
         )
-        common, _ = self.conditionals.sweep(keys[0], common, total, conditional)
-        return draw_wisharts(keys[1], self.problem, Point(common, effects), self.wisharts)
+        return self.draw_common(jr.split(key), state.position, total, conditional)
 
     def _draw_effects(self, key: PRNGKeyArray, state: AugmentedState) -> AugmentedState:
         if not state.position.effects.size:
@@ -99,11 +98,8 @@ class GibbsSampler(NodeSampler):
         self, key: PRNGKeyArray, state: AugmentedState
     ) -> tuple[AugmentedState, MetropolisInfo]:
         (noise_key, accept_key), (point, states, residuals) = jr.split(key), state[:3]
-        fresh = jax.vmap(brownian_bridge, (1, 0, 0))(
-            bulk_normal(noise_key, (residuals.shape[1] + 1, len(states))),
-            self.nodes.timeline.duration,
-            jnp.maximum(self.nodes.timeline.steps, 1),
-        )
+        noise = bulk_normal(noise_key, (residuals.shape[1] + 1, len(states)))
+        fresh = brownian_residuals(self.nodes, noise)
         # Fast reversion makes the true bridge far narrower, so only a part of it is renewed.
         share = jnp.minimum(4 / drift_pace(self.nodes, point, states).reversion, 1)[:, None]
         proposal = jnp.sqrt(1 - share**2) * residuals + share * fresh
@@ -143,17 +139,17 @@ class GibbsSampler(NodeSampler):
 
             return each_interval(self.nodes, one, point, states, *rows, index=index)
 
-        laws = None
+        stationary = None
         if bridge.exact:  # one for each unit, found around its first interval
             firsts = jnp.minimum(
                 jnp.searchsorted(self.nodes.unit, jnp.arange(self.problem.units)) + 1, count - 1
             )
-            laws = each(lambda gap: stationary_law(gap.transform, gap.duration), index=firsts)
+            stationary = each(lambda gap: stationary_law(gap.transform, gap.duration), index=firsts)
         wanted = self.nodes.timeline.steps > 0
         if self.bent is not None:
             wanted &= ~self.bent
         residuals, (rate, fell_back) = move_bridges(
-            bridge, key, each, residuals, wanted, laws, self.nodes.unit
+            bridge, key, each, residuals, wanted, stationary, self.nodes.unit
         )
         info = MetropolisInfo(rate, rate > 0, jnp.zeros(count, bool))
         return (
@@ -170,8 +166,8 @@ class GibbsSampler(NodeSampler):
         chain, parameters = self.walk_parameters(keys[1], chain, self.holds_common)
         states_rate = state.states_rate
         if self.has_unknown_states:
-            roots = self.state_scales[:, None, None] * self.state_roots
-            chain, states = acpmmh.walk_states(keys[2], chain, self.target, roots, 1)
+            factors = self.state_scales[:, None, None] * self.state_roots
+            chain, states = acpmmh.walk_states(keys[2], chain, self.target, factors, 1)
             states_rate = states.acceptance_rate
         chain = self._draw_effects(keys[3], chain)
         if not self.holds_common:
@@ -183,23 +179,12 @@ class GibbsSampler(NodeSampler):
         return state._replace(states_rate=states_rate), statistics
 
 
-def _densities(*arguments: Any) -> tuple[Array, Array]:
-    return vmap(unit_densities)(*arguments)
-
-
-def _gains(*arguments: Any) -> Array:
-    return vmap(bending_gains)(*arguments)
-
-
 def check_scalar(name: str, others: str, batch: Batch) -> None:
     if (dimension := len(batch.outline.states)) != 1:
         raise ValueError(
             f"The method {name!r} is for one state, and this model has {dimension}. Use {others}."
         )
-    problem: Problem = map_arrays(
-        lambda part: jnp.asarray(part[0]),
-        dataclasses.replace(batch, datasets=batch.datasets[:1]).stack(lambda problem, _: problem),
-    )
+    problem = map_arrays(jnp.asarray, batch.problem)
     point = Point(
         np.zeros(batch.structure.size(False)), np.zeros((problem.units, batch.structure.size(True)))
     )
@@ -252,8 +237,8 @@ class Gibbs(Method):
         check_scalar(self.name, "'hmc', 'lna', 'acpmmh' or 'innovation'", batch)
         if self._move and self._move.exact and batch.outline.is_driven:
             raise ValueError(
-                "The exact Bladt-Sørensen bridge needs one stationary law for each unit. Use "
-                "'brownian'."
+                "The exact Bladt-Sørensen bridge needs one stationary distribution for each unit. "
+                "Use 'brownian'."
             )
 
     def start(self, batch: Batch, chains: int) -> Start:
@@ -264,36 +249,33 @@ class Gibbs(Method):
     ) -> tuple[Start, np.ndarray]:
         """Also says which of the drawn coordinates are conjugate.
 
-        Given the likelihood's `maximum`, the chains are for EM: they hold the common parameters.
+        Given the likelihood's `maximum`, the chains hold the population parameters, for EM.
         """
         prepared, for_em = prepare(self.name, batch, "pilot", True, maximum), maximum is not None
         mode, nodes = prepared.mode, prepared.fields["nodes"]
         residuals = np.zeros((*prepared.states.shape[:2], batch.most_steps - 1))
-        gains = call(_gains, nodes, mode.point, prepared.states, batch.most_steps)
+        gains = call_each(bending_gains, nodes, mode.point, prepared.states, batch.most_steps)
         # A curve costs time and the drift's conjugacy, so it has to be needed somewhere.
         bent = gains > 0.5 if gains.max() > 2 else None
 
         def densities(point: Point) -> tuple[np.ndarray, np.ndarray]:
-            return call(_densities, nodes, *as_working((point, prepared.states, residuals)), bent)
+            return call_each(
+                unit_densities, nodes, *as_working((point, prepared.states, residuals)), bent
+            )
 
-        def total(common: np.ndarray) -> np.ndarray:
-            prior, units = densities(Point(common, mode.point.effects))
+        def total(point: Point) -> np.ndarray:
+            prior, units = densities(point)
             return units.sum(1) + (0 if for_em else prior)
 
         everything = np.ones(batch.structure.size(False), bool)
-        widths = [np.linalg.norm(root, axis=-1) for root in (mode.root, mode.effects_root)]
-        common, exact = choose_conditionals(
-            total,
-            mode.point.common,
-            widths[0],
-            blocked.drawn_coordinates(batch, everything),
-            has_jacobian=not for_em,
+        common, exact = blocked.common_conditionals(
+            batch, mode, total, everything, has_jacobian=not for_em
         )
         effects, _ = choose_conditionals(
             lambda effects: densities(Point(mode.point.common, effects))[1],
             mode.point.effects,
-            widths[1],
-            range(widths[1].shape[-1]),
+            np.linalg.norm(mode.effects_root, axis=-1),
+            range(batch.structure.size(True)),
         )
         sampler = GibbsSampler(
             conditionals=common,

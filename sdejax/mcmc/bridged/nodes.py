@@ -10,7 +10,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._compile.runtime import as_working, call, vmap
+from ..._compile.runtime import as_working, call_each
 from ..._numerics.leaves import Leaf
 from ...kernels import acpmmh
 from ...kernels._common import MetropolisInfo
@@ -27,13 +27,18 @@ from ..chains import Record
 from ..gradient.lna import lna_mode
 from ..sampler import Draw
 from . import blocked
-from .conditionals import draw_wisharts, total_log_prior
+from .conditionals import total_log_prior
 
 
 class NodeState(NamedTuple):
     chain: AugmentedState
     effects_rate: Float[Leaf, " units"]
     states_rate: Float[Leaf, " nodes"]
+
+
+def off_path(nodes: Nodes, point: Point, states: Array) -> Scalar:
+    """The log density, less the transitions'."""
+    return total_log_prior(nodes.problem, point) + nodes.log_observations(point, states).sum()
 
 
 class NodeSampler(blocked.Blocked):
@@ -102,22 +107,11 @@ class NodeSampler(blocked.Blocked):
             rate = effects.acceptance_rate
         return AugmentedState(point, aux[1], state.innovations, *aux[2:]), (info, rate)
 
-    def off_path(self, point: Point, states: Array) -> Scalar:
-        """The log density, less the transitions'."""
-        return (
-            total_log_prior(self.problem, point) + self.nodes.log_observations(point, states).sum()
-        )
-
     def draw_conditionals(self, key: PRNGKeyArray, state: AugmentedState) -> AugmentedState:
         if not self.conditionals.indices and not self.wisharts:
             return state
-        keys, (common, effects) = jr.split(key), state.position
-
-        def density(common: Array) -> Scalar:
-            return self.off_path(Point(common, effects), state.states)
-
-        common, _ = self.conditionals.sweep(keys[0], common, density(common), lambda *_: density)
-        point = draw_wisharts(keys[1], self.problem, Point(common, effects), self.wisharts)
+        density = functools.partial(off_path, self.nodes, states=state.states)
+        point = self.draw_from(jr.split(key), state.position, density)
         return state._replace(
             position=point, observations=self.nodes.log_observations(point, state.states)
         )
@@ -161,10 +155,6 @@ class NodeSampler(blocked.Blocked):
         return {**super().rescale(record, weight), "state_scales": scales.clip(*self.scale_limits)}
 
 
-def _smoothed(likelihood: LNALikelihood, point: Point) -> tuple[Array, Array]:
-    return vmap(LNALikelihood.smoothed)(likelihood, point)
-
-
 class Prepared(NamedTuple):
     """What every `NodeSampler` starts from."""
 
@@ -189,11 +179,11 @@ def prepare(
 ) -> Prepared:
     guided, nodes = guided_likelihood(batch), blocked.nodes_of(batch)
     mode, free = mode or find_mode(batch, guided), nodes.problem.free_states
-    around, slopes = smoothed_states(mode, guided, np.asarray(nodes.unit))
+    around, jacobians = smoothed_states(mode, guided, np.asarray(nodes.unit))
     covariances = blocked.local_covariances(name, nodes, mode, around[..., free])
     if tuning == "lna":
         mode, likelihood = lna_mode(batch, mode)
-        means, covariances = call(_smoothed, likelihood, mode.point)
+        means, covariances = call_each(LNALikelihood.smoothed, likelihood, mode.point)
         around, covariances = (
             np.where(means * around > 0, means, around),
             covariances[..., free, :][..., free],
@@ -201,15 +191,15 @@ def prepare(
     known = np.asarray(nodes.timeline.known)[..., free]
     movable = np.isnan(known) & (np.asarray(nodes.timeline.steps) > 0)[..., None]
     size = newton.sizes(covariances)
-    roots = newton.spectral(
+    factors = newton.spectral(
         covariances * newton.outer(movable) / size, lambda values: np.sqrt(np.maximum(values, 0))
     )
     fields = {
         "nodes": nodes,
-        "slopes": Point(*(part[:, :, free] * movable[..., None] for part in slopes))
+        "slopes": Point(*(part[:, :, free] * movable[..., None] for part in jacobians))
         if carry_states and movable.any()
         else None,
-        "state_roots": (np.sqrt(newton.diagonal(size)) * movable)[..., None] * roots,
+        "state_roots": (np.sqrt(newton.diagonal(size)) * movable)[..., None] * factors,
         "state_scales": np.full(known.shape[:2], 2.38 / np.sqrt(len(free))),
     }
     states = np.where(np.isnan(known), around[..., free], known)

@@ -38,7 +38,7 @@ def _ratios(
     other: Array,
     seeds: Array,
 ) -> tuple[Array, Array]:
-    """Log ratios for a move of the common parameters to `other`, and which nodes were reached."""
+    """Log ratios for a move of `point.common` to `other`, and which nodes were reached."""
     # The first estimate is the ratios' denominator.
     rhos, moves = jnp.append(1.0, rhos), jnp.arange(len(rhos) + 1) > 0
 
@@ -106,9 +106,9 @@ def measure(
             as_working(tried),
             likelihood,
             *as_working((Point(*(part[:, i] for part in draws)), others[:, i])),
-            own,
+            keys,
         )
-        for i, own in enumerate(seeds(seed, 1, count, _REPLICATES))
+        for i, keys in enumerate(seeds(seed, 1, count, _REPLICATES))
     ]
     ratios, alive = map(np.stack, zip(*results, strict=True))  # draws, series, replicates, ...
     usable = np.isfinite(ratios)
@@ -149,7 +149,9 @@ def best_blend(
     best, least = likelihood, np.inf
     for gamma in as_working(_GAMMAS):
         trial = eqx.tree_at(
-            lambda own: own.bridging.construct.gamma, likelihood, np.full(len(draws.common), gamma)
+            lambda each: each.bridging.construct.gamma,
+            likelihood,
+            np.full(len(draws.common), gamma),
         )
         variance = measure(trial, draws, particles, rhos, seed).renewed.mean()
         if variance < 0.7 * least:  # a smaller gain may be chance

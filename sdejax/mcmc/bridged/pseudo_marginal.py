@@ -1,6 +1,7 @@
 """Pseudo-marginal Metropolis-Hastings on a bridge particle filter, plain or correlated."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
-from ..._compile.runtime import as_working, call, vmap
+from ..._compile.runtime import as_working, call_each
 from ..._numerics.leaves import Leaf
 from ..._numerics.random import seeds
 from ...bridges.constructs import Lindstrom, construct_named
@@ -26,7 +27,7 @@ from ..gradient.lna import check_tuning, lna_mode
 from ..method import Method, Stage, Start
 from ..sampler import Draw
 from . import blocked, particle_tuning
-from .conditionals import HYPER, choose_conditionals, draw_wisharts, roles, total_log_prior
+from .conditionals import HYPER, roles, total_log_prior
 
 _PILOT_DRAWS, _PILOT_THIN, _MOST_PILOTS = 60, 10, 3
 
@@ -57,23 +58,16 @@ class ParticleSampler(blocked.Blocked):
         )
         rate = state.effects_rate
         if problem.units > 1 or point.effects.size:
-            lanes = [
-                type(own)(block.unit, block.unit)
-                for own, block in zip(noise, self.likelihood.segments.blocks, strict=True)
+            segments = [
+                type(part)(block.unit, block.unit)
+                for part, block in zip(noise, self.likelihood.segments.blocks, strict=True)
             ]
-            owners = (lanes, (jnp.arange(problem.units), self.unit, self.unit))
+            owners = (segments, (jnp.arange(problem.units), self.unit, self.unit))
             point, noise, aux, effects = self.walk_effects(
                 keys[1], point, noise, aux, estimate, self.rho, owners
             )
             rate = effects.acceptance_rate
-
-        def density(common: Array) -> Scalar:
-            return total_log_prior(problem, Point(common, point.effects))
-
-        common, _ = self.conditionals.sweep(
-            keys[2], point.common, density(point.common), lambda *_: density
-        )
-        point = draw_wisharts(keys[3], problem, Point(common, point.effects), self.wisharts)
+        point = self.draw_from(keys[2:], point, functools.partial(total_log_prior, problem))
         return ParticleState(point, noise, aux, rate), {
             "acceptance_rate": info.acceptance_rate,
             "undefined": info.is_undefined,
@@ -170,10 +164,6 @@ def _tuned_start(
     return start(count, rho)
 
 
-def _log_priors(problem: Problem, point: Point) -> Array:
-    return vmap(total_log_prior)(problem, point)
-
-
 class _Default(float):
     """A value that tuning may replace. It is a number, because checkpoints hold its digest."""
 
@@ -237,13 +227,9 @@ class PMMH(Method):
             sort,
             known,
         )
-        conditionals, _ = choose_conditionals(
-            lambda common: call(
-                _log_priors, problem, as_working(Point(common, mode.point.effects))
-            ),
-            mode.point.common,
-            np.linalg.norm(mode.root, axis=-1),
-            blocked.drawn_coordinates(batch, roles(problem, mode) == HYPER),
+        log_prior = functools.partial(call_each, total_log_prior, problem)
+        conditionals, _ = blocked.common_conditionals(
+            batch, mode, log_prior, roles(problem, mode) == HYPER
         )
         tuning = blocked.first_tuning(batch, mode, 2.56)
         sampler = ParticleSampler(

@@ -1,7 +1,7 @@
-"""Over-relaxed moves of the states, about their normal law given their neighbours.
+"""Over-relaxed moves of the states, about a normal approximation given their neighbours.
 
-Neighbouring states are strongly correlated, so a random walk on each diffuses slowly. The law comes
-from the model linearised at the mode, and a Hastings correction makes up for its error.
+Neighbouring states are strongly correlated, so a random walk on each diffuses slowly. The normal is
+that of the model linearised at the mode, and a Hastings correction makes up for its error.
 """
 
 import equinox as eqx
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from ..._compile.runtime import as_working, call, vmap
+from ..._compile.runtime import as_working, call_each
 from ..._compile.unroll import scan, unrolled
 from ..._numerics import kalman, linalg
 from ..._numerics.leaves import Leaf
@@ -24,7 +24,7 @@ from .nodes import Prepared
 
 _CORRELATION = -0.8
 """Between a state's deviation and its proposal's. A move that is nearly a reflection is accepted
-even where the parameters have made the true law much wider or narrower than at the mode."""
+even where the parameters have made the conditional much wider or narrower than at the mode."""
 
 
 def _times(matrices: Array, vectors: Array) -> Array:
@@ -57,9 +57,9 @@ def _conditionals(
     def transition(_: Unit, plane: Reduced, row: Intervals, before: Array, after: Array) -> tuple:
         def advance(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, None]:
             (x, jacobian, covariance), (t, dt) = carry, step
-            slope = identity + jax.jacfwd(plane.drift, 1)(t, x) * dt
-            covariance = slope @ covariance @ slope.T + plane.covariance(t, x) * dt
-            return (x + plane.drift(t, x) * dt, slope @ jacobian, covariance), None
+            flow = identity + jax.jacfwd(plane.drift, 1)(t, x) * dt
+            covariance = flow @ covariance @ flow.T + plane.covariance(t, x) * dt
+            return (x + plane.drift(t, x) * dt, flow @ jacobian, covariance), None
 
         interval = bridging.interval(plane, row, before, after)
         jump = jax.jacfwd(lambda x: bridging.interval(plane, row, x, after).start)(before)
@@ -74,13 +74,9 @@ def _conditionals(
         measurement = measurement_at(unit, plane, row, plane.expand(x))
         return kalman.update(x, linalg.solve_positive(prior, identity), measurement)[1]
 
-    own, pull, back = nodes.each(transition, point, states)
-    covariance = nodes.each(unrolled(observed), point, states, own + jnp.roll(back, -1, 0))
+    precision, pull, back = nodes.each(transition, point, states)
+    covariance = nodes.each(unrolled(observed), point, states, precision + jnp.roll(back, -1, 0))
     return covariance, pull, jnp.roll(pull, -1, 0).mT
-
-
-def _all_conditionals(nodes: Nodes, bridging: Bridging, point: Point, states: Array) -> tuple:
-    return vmap(_conditionals)(nodes, bridging, point, states)
 
 
 def relaxation(
@@ -88,7 +84,7 @@ def relaxation(
 ) -> tuple[Relaxation, Bool[np.ndarray, "..."]]:
     """Also gives the nodes at which it can be used."""
     nodes, point = prepared.fields["nodes"], prepared.mode.point
-    found = call(_all_conditionals, nodes, bridging, point, prepared.states)
+    found = call_each(_conditionals, nodes, bridging, point, prepared.states)
     usable = np.asarray(np.isfinite(np.stack(found)).all((0, -1, -2)))
     covariance, before, after = (
         np.where(usable[..., None, None], part.astype(float), 0.0) for part in found
@@ -101,12 +97,12 @@ def relaxation(
         covariance / newton.outer(scales) + ~prepared.movable[..., None] * np.eye(scales.shape[-1])
     )
     usable = usable & (values > 1e-8).all(-1) & prepared.movable.any(-1)
-    root = vectors * np.sqrt(values.clip(min=1e-8))[..., None, :]
-    precision = np.linalg.inv(root @ newton.transposed(root)) / newton.outer(scales)
+    factor = vectors * np.sqrt(values.clip(min=1e-8))[..., None, :]
+    precision = np.linalg.inv(factor @ newton.transposed(factor)) / newton.outer(scales)
     fields = (
         covariance @ before,
         covariance @ after,
-        (scales * prepared.movable)[..., None] * root,
+        (scales * prepared.movable)[..., None] * factor,
         precision * newton.outer(prepared.movable),
     )
     return as_working(Relaxation(point, prepared.states, *fields)), usable
