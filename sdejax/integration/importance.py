@@ -9,7 +9,7 @@ import numpy as np
 
 from .._compile.runtime import map_arrays
 from ..likelihoods.base import AbstractLikelihood
-from ..likelihoods.guided.averaged import AveragedLikelihood
+from ..likelihoods.guided.centred import CentredLikelihood
 from ..optimize.mode import Mode
 from ..problem.whitening import EffectsGuide
 from .integrand import Draws, Integrand
@@ -28,7 +28,7 @@ def likelihood_at(mode: Mode) -> AbstractLikelihood:
     searched: Any = mode.search.approximation
     if not searched.has_reference:
         return searched
-    return AveragedLikelihood(likelihood=searched, reference=mode.reference)
+    return CentredLikelihood(likelihood=searched, reference=mode.reference)
 
 
 def integrate(
