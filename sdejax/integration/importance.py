@@ -28,7 +28,7 @@ def likelihood_at(mode: Mode) -> AbstractLikelihood:
     searched: Any = mode.search.approximation
     if not searched.has_reference:
         return searched
-    return CentredLikelihood(likelihood=searched, reference=mode.reference)
+    return CentredLikelihood(searched, mode.reference)  # pyright: ignore[reportCallIssue]
 
 
 def integrate(

@@ -49,6 +49,41 @@ def init(position: PyTree, loglikelihood_fn: Callable, has_aux: bool = False) ->
     return SplitHMCState(position, value, gradient, aux)
 
 
+def transition(
+    rng_key: PRNGKeyArray,
+    state: SplitHMCState,
+    loglikelihood_fn: Callable,
+    step_size: ScalarLike,
+    num_steps: ScalarLike,
+    has_aux: bool,
+) -> tuple[SplitHMCState, SplitHMCInfo, Scalar]:
+    """The kernel's move. Also gives the energy at its start, with the fresh momentum."""
+    momentum_key, accept_key = jr.split(rng_key)
+    start, unravel = ravel_pytree(state.position)
+    momentum = normal(momentum_key, start.shape, start.dtype)
+    cos, sin = jnp.cos(step_size), jnp.sin(step_size)
+    half_kick = jnp.tan(step_size / 2)  # in place of step / 2, it makes a constant force exact
+
+    def leap(_: Any, carry: tuple) -> tuple[SplitHMCState, Array, Array]:
+        state, velocity, strayed = carry
+        position = ravel_pytree(state.position)[0]
+        velocity += half_kick * ravel_pytree(state.gradient)[0]
+        state = init(unravel(cos * position + sin * velocity), loglikelihood_fn, has_aux)
+        velocity = cos * velocity - sin * position
+        velocity += half_kick * ravel_pytree(state.gradient)[0]
+        return state, velocity, strayed | ~jnp.isfinite(state.loglikelihood)
+
+    proposal, velocity, strayed = jax.lax.fori_loop(0, num_steps, leap, (state, momentum, False))
+    end = ravel_pytree(proposal.position)[0]
+    spent = 0.5 * jnp.sum((end**2 + velocity**2) - (start**2 + momentum**2))
+    gain = proposal.loglikelihood - state.loglikelihood - spent
+    rate, accept, _ = metropolis(accept_key, proposal.loglikelihood - spent, state.loglikelihood)
+    defined = jnp.isfinite(proposal.loglikelihood)
+    info = SplitHMCInfo(rate, accept, defined & ~(gain > -1000), ~defined, strayed)
+    energy = 0.5 * jnp.sum(start**2 + momentum**2) - state.loglikelihood
+    return select(accept, proposal, state), info, energy
+
+
 def build_kernel(has_aux: bool = False) -> Callable:
     def kernel(
         rng_key: PRNGKeyArray,
@@ -58,33 +93,7 @@ def build_kernel(has_aux: bool = False) -> Callable:
         num_steps: ScalarLike,
     ) -> tuple[SplitHMCState, SplitHMCInfo]:
         """`step_size` is an angle below π; a total of π/2 draws afresh from N(0, I)."""
-        momentum_key, accept_key = jr.split(rng_key)
-        start, unravel = ravel_pytree(state.position)
-        momentum = normal(momentum_key, start.shape, start.dtype)
-        cos, sin = jnp.cos(step_size), jnp.sin(step_size)
-        half_kick = jnp.tan(step_size / 2)  # in place of step / 2, it makes a constant force exact
-
-        def leap(_: Any, carry: tuple) -> tuple[SplitHMCState, Array, Array]:
-            state, velocity, strayed = carry
-            position = ravel_pytree(state.position)[0]
-            velocity += half_kick * ravel_pytree(state.gradient)[0]
-            state = init(unravel(cos * position + sin * velocity), loglikelihood_fn, has_aux)
-            velocity = cos * velocity - sin * position
-            velocity += half_kick * ravel_pytree(state.gradient)[0]
-            return state, velocity, strayed | ~jnp.isfinite(state.loglikelihood)
-
-        proposal, velocity, strayed = jax.lax.fori_loop(
-            0, num_steps, leap, (state, momentum, False)
-        )
-        end = ravel_pytree(proposal.position)[0]
-        spent = 0.5 * jnp.sum((end**2 + velocity**2) - (start**2 + momentum**2))
-        gain = proposal.loglikelihood - state.loglikelihood - spent
-        rate, accept, _ = metropolis(
-            accept_key, proposal.loglikelihood - spent, state.loglikelihood
-        )
-        defined = jnp.isfinite(proposal.loglikelihood)
-        info = SplitHMCInfo(rate, accept, defined & ~(gain > -1000), ~defined, strayed)
-        return select(accept, proposal, state), info
+        return transition(rng_key, state, loglikelihood_fn, step_size, num_steps, has_aux)[:2]
 
     return kernel
 

@@ -63,7 +63,7 @@ class Estimator:
         """What is maximised first: a likelihood that takes no noise."""
         # Under noise that depends on the state, the linearised model is the better approximation.
         if mode.search.approximation.has_reference and plan.traits.has_additive_noise:
-            return _AtZeroNoise(likelihood=likelihood_at(mode))
+            return _AtZeroNoise(likelihood_at(mode))  # pyright: ignore[reportCallIssue]
         return mode.search.approximation
 
 
@@ -87,7 +87,7 @@ class _EM(Estimator):
         dataset = batch.datasets[0]
         if np.isnan(dataset.known[dataset.steps > 0]).any():
             return likelihood_at(mode)
-        return LampertiLikelihood(nodes=nodes_of(batch), substeps=batch.most_steps)
+        return LampertiLikelihood(nodes_of(batch), batch.most_steps)  # pyright: ignore[reportCallIssue]
 
 
 ESTIMATORS = {
