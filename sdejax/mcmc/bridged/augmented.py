@@ -1,6 +1,7 @@
 """Augmented correlated pseudo-marginal sampling, and the modified innovation scheme."""
 
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -197,6 +198,13 @@ class _Augmented(Method):
         check_tuning(self.name, self.tuning, batch)
         blocked.check_noise_count(self.name, batch)
         check_exact_columns(self.name, batch)
+        if batch.datasets[0].forcing.change_points:
+            warnings.warn(
+                f"The grid of {self.name!r} cannot follow a jump in the coefficients whose time is "
+                "estimated. That time is rounded to a step, and a shorter pulse may be missed. "
+                "Leave `method` out, or use 'cpmmh'.",
+                stacklevel=2,
+            )
 
     def _prepare(self, batch: Batch) -> Prepared:
         return prepare(self.name, batch, self.tuning, self.carry_states)
