@@ -204,8 +204,8 @@ def _run_all(jobs: list[tuple[Any, Case]], iterations: int, seed: int) -> list[d
     """Jobs that share a program run side by side, one on each worker."""
     arrays = [case.arrays(construct, seed) for construct, case in jobs]
     groups: dict[Any, list[int]] = {}
-    for index, (own, (_, case)) in enumerate(zip(arrays, jobs, strict=True)):
-        leaves, structure = jax.tree.flatten(own)
+    for index, (tree, (_, case)) in enumerate(zip(arrays, jobs, strict=True)):
+        leaves, structure = jax.tree.flatten(tree)
         shapes = tuple(leaf.shape if isinstance(leaf, np.ndarray) else leaf for leaf in leaves)
         groups.setdefault((case.substeps, structure, shapes), []).append(index)
     results: list[dict[str, float]] = [{} for _ in jobs]
@@ -249,8 +249,8 @@ def _compare(
     ]
     trials = [(Lindstrom(gamma), jobs[index][1]) for index in searching for gamma in _GAMMAS]
     rates = [result["acceptance"] for result in _run_all(trials, min(iterations, 8192), seed + 1)]
-    for index, own in zip(searching, np.reshape(rates, (-1, len(_GAMMAS))), strict=True):
-        jobs[index] = (Lindstrom(_GAMMAS[own.argmax()]), jobs[index][1])
+    for index, acceptance in zip(searching, np.reshape(rates, (-1, len(_GAMMAS))), strict=True):
+        jobs[index] = (Lindstrom(_GAMMAS[acceptance.argmax()]), jobs[index][1])
     rows = []
     for (construct, case), result in zip(jobs, _run_all(jobs, iterations, seed), strict=True):
         name = type(construct).__name__ if construct.name == "custom" else construct.name

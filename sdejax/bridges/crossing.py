@@ -238,7 +238,7 @@ def move_bridges(
     tries, proposals = _first_successes(splices, splice_key, wanted, most, residuals)
     fell_back, rate = tries > most, jnp.ones(count)
     if laws is not None:
-        tracks = jax.vmap(lambda own: each(_track, own))(jnp.stack([proposals, residuals]))
+        tracks = jax.vmap(lambda paths: each(_track, paths))(jnp.stack([proposals, residuals]))
 
         def hits(key: PRNGKeyArray, tasks: Array) -> tuple[Array, None]:
             which, index = jnp.divmod(tasks, count)

@@ -122,14 +122,14 @@ def _gaussian_step(
     """The next state, its innovation, the Euler noise, and the two roots' determinants' ratio."""
     euler = linalg.cholesky(step.covariance * step.dt)
     if jnp.ndim(variance) == 0:
-        root, ratio = euler * jnp.sqrt(variance), jnp.sqrt(variance) ** len(mean)
+        chol, ratio = euler * jnp.sqrt(variance), jnp.sqrt(variance) ** len(mean)
     else:
-        root = linalg.cholesky(jnp.asarray(variance))
-        ratio = (linalg.diagonal(root) / linalg.diagonal(euler)).prod()
-    x = given if inverse else step.x + mean + root @ given
-    innovation = linalg.solve_lower(root, x - step.x - mean) if inverse else given
+        chol = linalg.cholesky(jnp.asarray(variance))
+        ratio = (linalg.diagonal(chol) / linalg.diagonal(euler)).prod()
+    x = given if inverse else step.x + mean + chol @ given
+    innovation = linalg.solve_lower(chol, x - step.x - mean) if inverse else given
     noise = linalg.solve_lower(euler, x - step.x - step.drift * step.dt)
-    return x, innovation, noise, ratio, linalg.log_determinant(root)
+    return x, innovation, noise, ratio, linalg.log_determinant(chol)
 
 
 def _last_step(interval: Interval, x: Array, given: Array | None, inverse: bool) -> Walk:
@@ -149,10 +149,10 @@ def _last_step(interval: Interval, x: Array, given: Array | None, inverse: bool)
         )
     exact = interval.end.variance == 0
     centre, spread, _ = kalman.update(mean, covariance, interval.end.rows(~exact))
-    root, rows = linalg.cholesky(spread), interval.end.rows(exact)
-    end = given if inverse else kalman.update(centre + root @ given, spread, rows)[0]
-    density = linalg.normal_log_density(end - centre, root) - kalman.update(centre, spread, rows)[2]
-    innovation = linalg.solve_lower(root, end - centre) if inverse else given
+    chol, rows = linalg.cholesky(spread), interval.end.rows(exact)
+    end = given if inverse else kalman.update(centre + chol @ given, spread, rows)[0]
+    density = linalg.normal_log_density(end - centre, chol) - kalman.update(centre, spread, rows)[2]
+    innovation = linalg.solve_lower(chol, end - centre) if inverse else given
     return Walk(end[None], innovation[None], log_euler(end) - density, density)
 
 

@@ -44,12 +44,12 @@ class LNALikelihood(AbstractFilter):
             anchor: Array, mean: Array, covariance: Array, row: Intervals
         ) -> tuple[Array, Moments]:
             if self.on_log_scale:
-                end, centre, slope, noise = getattr(unit.sde, self.on_log_scale)(
+                end, centre, jacobian, noise = getattr(unit.sde, self.on_log_scale)(
                     anchor, row.duration
                 )
-                return end, Moments(centre + slope @ (mean - anchor), slope, noise).from_spread(
-                    covariance
-                )
+                return end, Moments(
+                    centre + jacobian @ (mean - anchor), jacobian, noise
+                ).from_spread(covariance)
             forcing, kept = row.forcing, jax.jacfwd(row.forcing.jump)(anchor)
             deviation = None if self.restart else kept @ (mean - anchor)
             end, moments = lna_prediction(

@@ -118,9 +118,9 @@ def _backward_terms(filtered: Filtered) -> tuple[Array, Array, Array]:
     """Given the next state x', a state is N(mean + gain (x' - centre), rest)."""
 
     def one(covariance: Array, ahead: Moments) -> tuple[Array, Array]:
-        root = linalg.root_of_difference(ahead.covariance, linalg.diagonal(ahead.covariance))
-        varies, identity = linalg.diagonal(root) > 0, jnp.eye(len(root))
-        whiten = linalg.solve_lower(root + identity * ~varies, identity) * varies[:, None]
+        chol = linalg.root_of_difference(ahead.covariance, linalg.diagonal(ahead.covariance))
+        varies, identity = linalg.diagonal(chol) > 0, jnp.eye(len(chol))
+        whiten = linalg.solve_lower(chol + identity * ~varies, identity) * varies[:, None]
         cross = whiten @ ahead.jacobian @ covariance
         return cross.T @ whiten, covariance - cross.T @ cross
 

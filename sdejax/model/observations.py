@@ -383,7 +383,7 @@ class CorrelatedNormal(Law):
         self.sd, self.correlation = sd, correlation
 
     def root(self, seen: Bool[Array, " p"]) -> Float[Array, "p p"]:
-        """The root of the seen columns' covariance, with the identity in place of the others."""
+        """The Cholesky factor for the seen columns, with the identity in place of the others."""
         identity = jnp.eye(len(seen))
         correlation = jnp.where(identity == 1, 1.0, self.correlation)
         sd = jnp.broadcast_to(jnp.asarray(self.sd), seen.shape)

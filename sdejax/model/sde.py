@@ -67,8 +67,8 @@ class SDE(eqx.Module):
 
     def covariance(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d d"]:
         """The variance of dX per unit of time. It may be singular."""
-        root = self.diffusion(t, x)
-        return root @ root.T
+        factor = self.diffusion(t, x)
+        return factor @ factor.T
 
     def terms(self, brownian: Any) -> Any:
         """The equation as diffrax's terms, for any of its Itô solvers.
@@ -151,10 +151,10 @@ def _column(sde: SDE, t: ScalarLike, x: Float[Array, " d"], _: Any) -> Float[Arr
 
 def noise_root(sde: SDE, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
     """A factor of the covariance with no more columns than there are states."""
-    root = sde.diffusion(t, x)
-    if root.shape[1] <= root.shape[0]:
-        return root
-    return linalg.cholesky(root @ root.T, semidefinite=True)
+    factor = sde.diffusion(t, x)
+    if factor.shape[1] <= factor.shape[0]:
+        return factor
+    return linalg.cholesky(factor @ factor.T, semidefinite=True)
 
 
 def noise_count(sde: SDE, dimension: int) -> int:

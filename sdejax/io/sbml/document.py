@@ -63,9 +63,9 @@ def _unsupported(document: Any) -> Iterator[str]:
         if not reaction.isSetKineticLaw():
             yield f"the reaction {name!r}, which has no kinetic law"
         for each in (*reaction.getListOfReactants(), *reaction.getListOfProducts()):
-            count, own = each.getStoichiometry() / each.getDenominator(), each.getId()
+            count, label = each.getStoichiometry() / each.getDenominator(), each.getId()
             if each.isSetStoichiometryMath() or (
-                own and (model.getRule(own), model.getInitialAssignment(own)) != (None, None)
+                label and (model.getRule(label), model.getInitialAssignment(label)) != (None, None)
             ):
                 yield f"a computed stoichiometry in {name!r}"
             elif not (count >= 0 and count % 1 == 0):

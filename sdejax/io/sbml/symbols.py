@@ -94,8 +94,8 @@ class Symbols:
                 return amount
             return of("divide", amount, self.term(species.getCompartment(), at_start))
         if (reaction := self.model.getReaction(name)) is not None:
-            own = {k: Term("rate", value=v) for k, v in self._local[name].items()}
-            return self._math(reaction.getKineticLaw(), name, at_start, own)
+            local = {k: Term("rate", value=v) for k, v in self._local[name].items()}
+            return self._math(reaction.getKineticLaw(), name, at_start, local)
         assignment = self.model.getInitialAssignment(name)
         if assignment is not None and name not in self.replaced:
             return self._math(assignment, name, True)
@@ -106,13 +106,13 @@ class Symbols:
         raise ValueError(f"{name!r} is used, but not defined.")
 
     def _math(
-        self, element: Any, owner: str, at_start: bool, own: dict[str, Term] | None = None
+        self, element: Any, owner: str, at_start: bool, local: dict[str, Term] | None = None
     ) -> Term:
         if not element.isSetMath():
             raise ValueError(f"The {element.getElementName()} of {owner!r} has no math.")
 
         def lookup(name: str) -> Term:
-            return own[name] if own and name in own else self.term(name, at_start)
+            return local[name] if local and name in local else self.term(name, at_start)
 
         return self._walk(element.getMath(), lookup, owner, at_start)
 
