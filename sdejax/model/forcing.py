@@ -132,7 +132,8 @@ class Forcing(eqx.Module):
     change_points: int = eqx.field(static=True, default=0)
 
     def jump(self, x: Float[Array, " d"]) -> Float[Array, " d"]:
-        assert self.piece is None and self.restart is None, "the doses must first be `delivered`"
+        is_placed = self.restart is None and (self.piece is None or self.change_points)
+        assert is_placed, "the doses must first be `delivered`"
         x = x if self.keep is None else x * self.keep
         return x if self.bolus is None else x + self.bolus
 

@@ -126,11 +126,6 @@ class Problem(eqx.Module):
 
     def plane(self, unit: Unit, forcing: Forcing) -> Reduced:
         """The SDE of one interval, on the states that its conservation laws leave free."""
-        if forcing.change_points and forcing.piece is not None:
-            raise ValueError(
-                "This method cannot estimate the time at which a coefficient jumps. Leave `method` "
-                "out, or use 'hmc'."
-            )
         if unit.schedule is not None or unit.restarts is not None:
             raise ValueError(
                 "This method can neither estimate a dose's lag, fraction or duration, nor follow a "
