@@ -13,8 +13,8 @@ import pytest
 import sdejax as sj
 from sdejax.data.building import build_dataset
 from sdejax.data.rows import Layout, read_rows
-from sdejax.mcmc.identity import Identity
 from sdejax.predict.plans import in_model_terms, joined
+from sdejax.problem.identity import Identity
 from sdejax.problem.labels import draws_dataset
 from sdejax.problem.resolution import single
 

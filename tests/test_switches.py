@@ -17,7 +17,7 @@ from sdejax.problem.problem import Point
 from sdejax.problem.resolution import single
 
 from . import oracles
-from .checks import assert_mean, assert_normal_moments, assert_posterior, assert_unbiased
+from .checks import Z, assert_mean, assert_normal_moments, assert_posterior, assert_unbiased
 from .estimators import dataset_of, filter_log_estimates, guided_log_weights, lna_log_likelihood
 
 slow = pytest.mark.slow
@@ -293,3 +293,29 @@ def test_a_change_point_has_its_posterior(method):
     fit = sj.fit(forced, table, method=method, progress=False)
     density = log_density(table, 3 * response(grid, 20))
     assert_posterior(fit.posterior["a"], *oracles.grid_moments(density, grid))
+
+
+@slow
+def test_each_series_has_its_own_change_point():
+    forced = model(lambda t, a: jnp.where(t > a, 3.0, 0.0), a=dist.Uniform(2, 15))
+    tables, grid = [table_about(3 * response(a, 20)) for a in (4.5, 11.6)], np.linspace(2, 15, 5000)
+    both = pd.concat([table.assign(series=index) for index, table in enumerate(tables)])
+    found = sj.fit_each(forced, both, by="series", progress=False).summary()
+    for table, row in zip(tables, found.itertuples(), strict=True):
+        mean, sd = oracles.grid_moments(log_density(table, 3 * response(grid, 20)), grid)
+        assert abs(row.mean - mean) < Z * sd / row.ess_bulk**0.5
+
+
+def test_a_method_that_cannot_move_its_grid_warns():
+    forced = model(lambda t, a: jnp.where(t > a, 3.0, 0.0), a=dist.Uniform(2, 15))
+    batch = single(forced, dataset_of(forced, {"time": TIME, "y": 0.0}), None, 0)
+    with pytest.warns(UserWarning, match="'innovation' cannot follow a jump"):
+        sj.methods.Innovation().check(batch)
+
+
+def test_more_jumps_than_there_is_room_for_have_density_zero():
+    forced = model(lambda t, period: 1.0 * (t % period < period / 2), period=dist.LogNormal(1, 0.1))
+    table, starts = table_about(0 * TIME), 2.7 * np.arange(8)
+    exact = log_density(table, response(starts, starts + 1.35).sum(0))
+    assert kalman(forced, table, period=2.7)[0] == pytest.approx(exact)
+    assert kalman(forced, table, period=0.1)[0] == -np.inf

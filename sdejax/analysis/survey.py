@@ -33,11 +33,11 @@ def _survey(
         unit, t = problem.unit(point, index), row.time + row.duration
         sde = with_inputs(unit.sde, row.observed.levels)
         charted, y = region.charted(sde), region.clip(sde, region.coordinates(x), inside=True)
-        slope = jax.jacfwd(lambda y: charted.drift(t, y))(y)
-        square = slope @ slope  # the traces of powers do not depend on the states' units
+        jacobian = jax.jacfwd(lambda y: charted.drift(t, y))(y)
+        square = jacobian @ jacobian  # the traces of powers do not depend on the states' units
         powers = [
-            jnp.sum(jnp.abs(slope * slope.T)) ** 0.5,
-            jnp.sum(jnp.abs(square * slope.T)) ** (1 / 3),
+            jnp.sum(jnp.abs(jacobian * jacobian.T)) ** 0.5,
+            jnp.sum(jnp.abs(square * jacobian.T)) ** (1 / 3),
         ]
         variances = jnp.diag(charted.covariance(t, y))
         change = jax.jacfwd(lambda y: jnp.diag(charted.covariance(t, y)))(y) ** 2 @ variances
@@ -51,7 +51,7 @@ def _survey(
 
 
 def _surveys(region: Region, *by_series: Any) -> Survey:
-    return vmap(lambda *own: _survey(region, *own))(*by_series)
+    return vmap(lambda *series: _survey(region, *series))(*by_series)
 
 
 def survey(batch: Batch, region: Region, point: Point, states: np.ndarray) -> Survey:

@@ -64,8 +64,8 @@ def traits_of(problem: Problem) -> Traits:
     found: list[Traits] = []
 
     def examine(problem: Problem) -> None:
-        own = _first_unit(problem)
-        unit, levels = _unit(problem, own, 0.0), own.levels
+        covariates = _first_unit(problem)
+        unit, levels = _unit(problem, covariates, 0.0), covariates.levels
         t, x = jnp.zeros(()), jnp.ones(len(unit.start))
 
         def drift(t: Array = t, x: Array = x, levels: Any = levels) -> Array:
@@ -101,12 +101,14 @@ def traits_of(problem: Problem) -> Traits:
         is_affine = degree(lambda x: drift(x=x), x) <= AFFINE
 
         def of_unit(effects: Array, design: Any) -> tuple[Array, Array]:
-            common = jnp.zeros(problem.structure.size(False))
-            resolved = problem.resolve(common, effects, own._replace(design=design))
+            population = jnp.zeros(problem.structure.size(False))
+            resolved = problem.resolve(population, effects, covariates._replace(design=design))
             sde = with_inputs(resolved.unit.sde, levels)
             return sde.drift(t, x), sde.covariance(t, x)
 
-        varies = degree(of_unit, jnp.zeros(problem.structure.size(True)), own.design) != CONSTANT
+        varies = (
+            degree(of_unit, jnp.zeros(problem.structure.size(True)), covariates.design) != CONSTANT
+        )
         facts = (is_homogeneous, is_linear and is_affine, is_gaussian, is_additive, reads, shares)
         found.append(Traits(*facts, varies and problem.units > 1, is_affine))
 
@@ -132,9 +134,11 @@ def coefficients(sde: SDE, t: Any, states: Float[Array, "n d"]) -> Coefficients:
 
 
 def _probe(problem: Problem, shift: Array, states: Array) -> tuple[Coefficients, Array, Any]:
-    own = _first_unit(problem)
-    sde = with_inputs(_unit(problem, own, shift).sde, own.levels)
-    starts = jax.vmap(lambda own: _unit(problem, own, shift).start)(problem.covariates)
+    covariates = _first_unit(problem)
+    sde = with_inputs(_unit(problem, covariates, shift).sde, covariates.levels)
+    starts = jax.vmap(lambda covariates: _unit(problem, covariates, shift).start)(
+        problem.covariates
+    )
     declared = {state: jnp.array(pair, float) for state, pair in declared_bounds(sde).items()}
     return coefficients(sde, problem.t0[0], states), starts, declared
 

@@ -117,9 +117,9 @@ def _dataset(
         if any(model.dose_parameters)
         else None,
     )
-    own = own_levels(model, dataset, numbers, row_nodes, source)
+    row_levels = own_levels(model, dataset, numbers, row_nodes, source)
     designs = designs | occasion_designs(model, dataset, numbers)
-    dataset = dataclasses.replace(dataset, own_levels=own, designs=designs)
+    dataset = dataclasses.replace(dataset, own_levels=row_levels, designs=designs)
     return laid_out(with_resets(model, dataset, row_nodes[is_reset], rows.most_resets))
 
 
@@ -166,12 +166,13 @@ def _replicated(
     tables = [np.stack([numbers[name] for name in names], axis=1) for names in model.law_columns]
     filled = [np.flatnonzero(~np.isnan(table).all(1)) for table in tables]
     ranks = [
-        np.arange(len(own)) - np.searchsorted(row_nodes[own], row_nodes[own]) for own in filled
+        np.arange(len(given)) - np.searchsorted(row_nodes[given], row_nodes[given])
+        for given in filled
     ]
     source = np.full((nodes, max(rank.max(initial=0) for rank in ranks) + 1, len(tables)), -1)
     parts = []
-    for law, (table, own, rank) in enumerate(zip(tables, filled, ranks, strict=True)):
-        source[row_nodes[own], rank, law] = own
+    for law, (table, given, rank) in enumerate(zip(tables, filled, ranks, strict=True)):
+        source[row_nodes[given], rank, law] = given
         parts.append(np.where(source[..., law, None] < 0, np.nan, table[source[..., law]]))
     return np.concatenate(parts, axis=2), source
 

@@ -67,8 +67,8 @@ def read_doses(
         # With no node of their own, times that rounding has moved off a row must be put back.
         within = 1e-14 * bool(model.dose_parameters[index])
         start, end = (
-            snapped(units[row], own[row], (units, time), within * np.abs(own[row]))
-            for own in (time + lag, time + lag + duration)
+            snapped(units[row], moment[row], (units, time), within * np.abs(moment[row]))
+            for moment in (time + lag, time + lag + duration)
         )
         labels = [np.full(len(row), index), row, units[row]]
         end = end if model.dose_parameters[index] else np.minimum(end, until[row])
@@ -93,7 +93,7 @@ def _convoys(
 
 
 def _fixed(model: Model) -> list[int]:
-    return [index for index, own in enumerate(model.dose_parameters) if not own]
+    return [index for index, parameters in enumerate(model.dose_parameters) if not parameters]
 
 
 def dose_marks(model: Model, doses: Doses, last: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,15 +127,15 @@ def pieces_needed(model: Model, doses: Doses, unit: np.ndarray, time: np.ndarray
     for index, parameters in enumerate(model.dose_parameters):
         given = doses.of(index if parameters else ())
         for convoy in np.unique(given.convoy):
-            own = given.unit[is_own := given.convoy == convoy][0]
-            nodes = np.arange(edges[own], edges[own + 1] - 1)
-            nodes = nodes[time[nodes] < given.until[is_own].max()]
+            dosed_unit = given.unit[in_convoy := given.convoy == convoy][0]
+            nodes = np.arange(edges[dosed_unit], edges[dosed_unit + 1] - 1)
+            nodes = nodes[time[nodes] < given.until[in_convoy].max()]
             begin, end = time[nodes], time[nodes + 1]
             stretches = "duration" in parameters or "rate" in parameters
             is_infused = (given.end > given.start) | stretches
             for events, moves in (
-                (given.start[is_own], "lag" in parameters),
-                (given.end[is_own & is_infused], "lag" in parameters or stretches),
+                (given.start[in_convoy], "lag" in parameters),
+                (given.end[in_convoy & is_infused], "lag" in parameters or stretches),
             ):
                 events = np.sort(events)
                 if not moves:
@@ -165,16 +165,19 @@ def estimated_doses(
     model: Model, dataset: Dataset, doses: Doses, row_nodes: np.ndarray
 ) -> np.ndarray:
     """Each column's dose at each node, if it has a parameter: as in `Given`, up to `until`."""
-    columns = [index for index, own in enumerate(model.dose_parameters) if own]
+    columns = [index for index, column in enumerate(model.dose_parameters) if column]
     table = np.zeros((len(dataset.time), len(columns), 4))
     for position, index in enumerate(columns):
-        own = doses.of(index)
-        nodes, times = row_nodes[own.row], np.stack([own.start, own.end, own.until], axis=1)
-        np.add.at(table[:, position, 0], nodes, own.amount)
+        column = doses.of(index)
+        nodes, times = (
+            row_nodes[column.row],
+            np.stack([column.start, column.end, column.until], axis=1),
+        )
+        np.add.at(table[:, position, 0], nodes, column.amount)
         table[nodes, position, 1:] = times
         differs = (table[nodes, position, 1:] != times).any(1)
         if "rate" in model.dose_parameters[index]:  # their sum would take longer than either
-            differs |= table[nodes, position, 0] != own.amount
+            differs |= table[nodes, position, 0] != column.amount
         if len(clashes := nodes[differs]):
             raise ValueError(
                 f"At {dataset.place(clashes[0])}, two doses in {model.doses[index][0]!r} differ in "

@@ -85,16 +85,16 @@ def own_levels(
     levels = np.tile(dataset.levels[:, None, None], (1, *source.shape[1:], 1))
     for declared in model.row_inputs:
         column, index = numbers[declared.column], model.inputs.index(declared)
-        own = np.where(source < 0, np.nan, column[source])
+        in_row = np.where(source < 0, np.nan, column[source])
         differs = np.abs(column - dataset.levels[row_nodes, index]) > 1e-9 * np.abs(column)
         reads = [declared in inputs for inputs in model.law_inputs]
-        lacking = np.asarray((np.isnan(own) & (source >= 0))[..., reads].any((1, 2)))
+        lacking = np.asarray((np.isnan(in_row) & (source >= 0))[..., reads].any((1, 2)))
         if len(unclear := row_nodes[differs & lacking[row_nodes]]):
             raise ValueError(
                 f"At {dataset.place(unclear[0])}, rows differ in {declared.column!r}, and one with "
                 "a measurement has none. Fill it in."
             )
-        levels[..., index] = np.where(np.isnan(own), levels[..., index], own)
+        levels[..., index] = np.where(np.isnan(in_row), levels[..., index], in_row)
     return levels
 
 

@@ -91,7 +91,7 @@ def covariates(dataset: Dataset) -> Covariates:
     design = {formula: design.matrix for formula, design in dataset.designs.items()}
     start, levels = take((dataset.known, dataset.levels), dataset.first)
     columns = () if dataset.doses is None else dataset.doses.swapaxes(0, 1)
-    return Covariates(design, start, levels, tuple(_by_unit(dataset, own) for own in columns))
+    return Covariates(design, start, levels, tuple(_by_unit(dataset, column) for column in columns))
 
 
 def _by_unit(dataset: Dataset, doses: np.ndarray) -> Given:

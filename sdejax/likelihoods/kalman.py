@@ -34,8 +34,8 @@ class KalmanLikelihood(LNALikelihood):
 
         def transition(forcing: Forcing, t: Array, duration: Array) -> tuple[Array, Array, Array]:
             sde = forcing.drive(unit.sde)
-            slope = jax.jacfwd(lambda x: sde.drift(t, x))(origin)
-            return linear_transition(slope, sde.covariance(t, origin), duration)
+            jacobian = jax.jacfwd(lambda x: sde.drift(t, x))(origin)
+            return linear_transition(jacobian, sde.covariance(t, origin), duration)
 
         table: Any = None
         if self.gaps is None:
@@ -56,8 +56,8 @@ class KalmanLikelihood(LNALikelihood):
             forcing, t, parts = row
             flow, integral, variance = parts or (part[0] for part in table)
             mean = flow @ forcing.jump(mean) + integral @ forcing.drive(unit.sde).drift(t, origin)
-            slope = flow if forcing.keep is None else flow * forcing.keep
-            return mean, Moments(mean, slope, variance).from_spread(covariance)
+            jacobian = flow if forcing.keep is None else flow * forcing.keep
+            return mean, Moments(mean, jacobian, variance).from_spread(covariance)
 
         return predict, (intervals.forcing, intervals.time, parts)
 
@@ -70,7 +70,7 @@ def distinct_gaps(durations: np.ndarray) -> np.ndarray:
 
 def kalman_likelihood(batch: Batch, shares_transitions: bool) -> KalmanLikelihood:
     blocks = {id(data): batch.blocks(data) for data in batch.datasets}
-    parts = [block for own in blocks.values() for block in own.blocks]
+    parts = [block for series in blocks.values() for block in series.blocks]
     gaps = distinct_gaps(np.concatenate([[], *(part.intervals.duration.ravel() for part in parts)]))
     # Each lane may have to make the whole table, so it must be no longer than a lane.
     longest = max([4, *(part.nodes.shape[-1] for part in parts)])

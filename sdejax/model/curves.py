@@ -69,9 +69,9 @@ def read_curve(table: Any, column: str, time: str, unit: str | None) -> Curve:
     if frame.empty or frame.isna().to_numpy().any():
         raise ValueError(f"{about} has no values, or a row with no unit. Fill it in.")
     knots, values, spans, clock = [], [], [], 0.0
-    for label, own in frame.groupby(unit) if unit is not None else [(None, frame)]:
-        own = own.drop_duplicates().sort_values(time)
-        times = own[time].to_numpy(float)
+    for label, series in frame.groupby(unit) if unit is not None else [(None, frame)]:
+        series = series.drop_duplicates().sort_values(time)
+        times = series[time].to_numpy(float)
         if len(times) < 2 or (np.diff(times) == 0).any():
             raise ValueError(
                 f"{about} needs two or more times{f' for {unit} {label}' * (unit is not None)}, "
@@ -79,7 +79,7 @@ def read_curve(table: Any, column: str, time: str, unit: str | None) -> Curve:
             )
         spans.append((None if unit is None else unit_name(label), *times[[0, -1]].tolist(), clock))
         knots.append(clock + times - times[0])
-        values.append(own[column].to_numpy(float))
+        values.append(series[column].to_numpy(float))
         clock = float(2 * knots[-1][-1] - knots[-1][-2])
     x, y = (np.concatenate(part).tobytes() for part in (knots, values))
     return Curve(x, y, tuple(spans), is_dated, has_zone)

@@ -86,11 +86,11 @@ class Schedule(NamedTuple):
 def schedule(doses: list[tuple[Given, Leaf, Mapping[str, Any]]]) -> Schedule:
     """From each column's doses, the state that they go to as a row, and its parameters."""
     times, boluses, rates = [], [], []
-    for given, state, own in doses:
-        lag, fraction = own.get("lag", 0.0), own.get("fraction", 1.0)
-        lasts, speed = own.get("duration", 0.0), own.get("rate", 0.0)
+    for given, state, parameters in doses:
+        lag, fraction = parameters.get("lag", 0.0), parameters.get("fraction", 1.0)
+        lasts, speed = parameters.get("duration", 0.0), parameters.get("rate", 0.0)
         is_valid = (lag >= 0) & (fraction >= 0) & (lasts >= 0) & (speed >= 0)
-        if "rate" in own:  # of zero, for a bolus
+        if "rate" in parameters:  # of zero, for a bolus
             lasts = given.amount * fraction * (speed > 0) / jnp.where(speed > 0, speed, 1.0)
         duration = given.end - given.start + lasts
         amount = given.amount * fraction + jnp.where(is_valid, 0.0, jnp.nan)

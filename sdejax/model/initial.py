@@ -1,4 +1,4 @@
-"""Initial states that are given jointly, as one law for each state given those before it."""
+"""Initial states that are given jointly, as a distribution for each given those before it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -59,20 +59,23 @@ def by_state(
     return dict(zip(names, given, strict=True))
 
 
-def _parts(law: Any, names: tuple[str, ...]) -> list[Any] | None:
-    if isinstance(law, dist.MultivariateNormal):
-        mean = jnp.broadcast_to(jnp.asarray(law.loc, float), law.shape())
-        return [JointNormal(names, mean, jnp.asarray(law.scale_tril))] * len(names)
-    while isinstance(law, dist.Independent | dist.ExpandedDistribution):
-        law = law.base_dist
-    if not law.shape():
-        return [law] * len(names)
-    if law.event_shape or not law.arg_constraints:
+def _parts(distribution: Any, names: tuple[str, ...]) -> list[Any] | None:
+    if isinstance(distribution, dist.MultivariateNormal):
+        mean = jnp.broadcast_to(jnp.asarray(distribution.loc, float), distribution.shape())
+        return [JointNormal(names, mean, jnp.asarray(distribution.scale_tril))] * len(names)
+    while isinstance(distribution, dist.Independent | dist.ExpandedDistribution):
+        distribution = distribution.base_dist
+    if not distribution.shape():
+        return [distribution] * len(names)
+    if distribution.event_shape or not distribution.arg_constraints:
         return None
     try:
         values = {
-            name: jnp.broadcast_to(getattr(law, name), len(names)) for name in law.arg_constraints
+            name: jnp.broadcast_to(getattr(distribution, name), len(names))
+            for name in distribution.arg_constraints
         }
-        return [type(law)(**{k: v[i] for k, v in values.items()}) for i in range(len(names))]
+        return [
+            type(distribution)(**{k: v[i] for k, v in values.items()}) for i in range(len(names))
+        ]
     except (TypeError, AttributeError):  # the family takes more than its numbers
         return None

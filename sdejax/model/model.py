@@ -135,8 +135,8 @@ class Model(eqx.Module):
         found: dict[str, Any] = {}
         shared = {d.name for _, d in self.declarations() if isinstance(d, Shared)}
         for name, declared in self.declarations() if shared else ():
-            is_own = isinstance(declared, Shared) and declared.name == name
-            if is_own or not any(f"{name}.".startswith(f"{each}.") for each in shared):
+            is_definition = isinstance(declared, Shared) and declared.name == name
+            if is_definition or not any(f"{name}.".startswith(f"{each}.") for each in shared):
                 continue
             first = found.setdefault(name, declared)
             if not are_alike(signature(first), signature(declared)) or _shape(first) != _shape(
@@ -191,8 +191,8 @@ class Model(eqx.Module):
             (self.sde, self.initial, self.correlations, self.dose_parameters), ""
         )
         of_laws = [d for _, d in _declarations(self.laws, "") if isinstance(d, Random | Linear)]
-        common = [d for _, d in (*others, *_declarations(of_laws, "")) if isinstance(d, Input)]
-        return tuple(each for each in self.inputs if each not in common and not each.curve)
+        unit_wide = [d for _, d in (*others, *_declarations(of_laws, "")) if isinstance(d, Input)]
+        return tuple(each for each in self.inputs if each not in unit_wide and not each.curve)
 
     @property
     def formulas(self) -> tuple[str, ...]:
@@ -316,8 +316,14 @@ def _declarations(tree: Any, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def describe(declared: Any) -> str:
     if isinstance(declared, dist.Distribution):
-        law = declared if declared.arg_constraints else getattr(declared, "base_dist", declared)
-        values = (vars(law)[name] for name in law.arg_constraints if name in vars(law))
+        distribution = (
+            declared if declared.arg_constraints else getattr(declared, "base_dist", declared)
+        )
+        values = (
+            vars(distribution)[name]
+            for name in distribution.arg_constraints
+            if name in vars(distribution)
+        )
         return f"~ {type(declared).__name__}({', '.join(_number(value) for value in values)})"
     if isinstance(declared, Random):
         return (

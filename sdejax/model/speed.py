@@ -1,4 +1,4 @@
-"""The stationary law of one state: its speed measure exp(∫ 2 drift / variance) / variance.
+"""One state's stationary distribution: the speed measure exp(∫ 2 drift / variance) / variance.
 
 It is normalised by quadrature in a coordinate y that covers the whole line, on a grid that closes
 in on the mass over a few rounds, so that no scale need be known.

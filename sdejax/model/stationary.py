@@ -1,4 +1,4 @@
-"""The law that some states settle to, as their initial law."""
+"""The distribution that some states settle to, as their initial one."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -20,7 +20,7 @@ from .speed import SpeedMeasure
 
 @dataclasses.dataclass(frozen=True)
 class Stationary:
-    """In `initial`: the stationary law at the unit's parameters, and at its inputs at `t0`.
+    """In `initial`: the stationary distribution at the unit's parameters and its inputs at `t0`.
 
     It may stand for all states or for some. They must follow linear equations with additive noise,
     or each an equation that involves no other state. Parameters under which there is no stationary
@@ -40,8 +40,8 @@ def _dependence(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
     found = dict(zip(jaxpr.invars, np.eye(size + 1, dtype=bool), strict=True))
 
     def sources(variables: Sequence[Any]) -> np.ndarray:
-        own = [found[v] for v in variables if not isinstance(v, Literal) and v in found]
-        return np.any([np.zeros(size + 1, bool), *own], axis=0)
+        inherited = [found[v] for v in variables if not isinstance(v, Literal) and v in found]
+        return np.any([np.zeros(size + 1, bool), *inherited], axis=0)
 
     for equation in jaxpr.eqns:
         found.update(dict.fromkeys(equation.outvars, sources(equation.invars)))
@@ -55,44 +55,46 @@ def _dependence(sde: SDE) -> tuple[np.ndarray, np.ndarray]:
 def _is_linear(sde: SDE, states: np.ndarray) -> bool:
     t, ones = jnp.zeros(()), [jnp.ones(())] * len(sde.states)
 
-    def state(own: Sequence[Array]) -> Array:
-        given = dict(zip(states.tolist(), own, strict=True))
+    def state(values: Sequence[Array]) -> Array:
+        given = dict(zip(states.tolist(), values, strict=True))
         return jnp.stack([given.get(index, one) for index, one in enumerate(ones)])
 
-    def drift(*own: Array) -> list[Array]:
-        entries = jnp.unstack(sde.drift(t, state(own)))
+    def drift(*values: Array) -> list[Array]:
+        entries = jnp.unstack(sde.drift(t, state(values)))
         return [entries[i] for i in states]
 
-    def noise(*own: Array) -> list[Array]:
-        entries = [jnp.unstack(row) for row in jnp.unstack(sde.covariance(t, state(own)))]
-        return [sde.in_domain(t, state(own)), *(entries[i][j] for i in states for j in states)]
+    def noise(*values: Array) -> list[Array]:
+        entries = [jnp.unstack(row) for row in jnp.unstack(sde.covariance(t, state(values)))]
+        return [sde.in_domain(t, state(values)), *(entries[i][j] for i in states for j in states)]
 
     if any(sde.states[index] in (sde.state_bounds() or {}) for index in states):
         return False
-    own = ones[: len(states)]
-    return degree(unrolled(drift), *own) <= AFFINE and degree(unrolled(noise), *own) == CONSTANT
+    values = ones[: len(states)]
+    return (
+        degree(unrolled(drift), *values) <= AFFINE and degree(unrolled(noise), *values) == CONSTANT
+    )
 
 
 def _moments(sde: SDE, states: np.ndarray) -> tuple[Float[Array, " n"], Float[Array, "n n"]]:
     """Of a linear system. They are NaN unless it is stable."""
     t, size, block = jnp.zeros(()), len(states), np.ix_(states, states)
     origin = jnp.ones(len(sde.states)).at[states].set(0.0)
-    slope = jax.jacfwd(lambda x: sde.drift(t, x))(origin)[block]
+    jacobian = jax.jacfwd(lambda x: sde.drift(t, x))(origin)[block]
     offset, noise = sde.drift(t, origin)[states], sde.covariance(t, origin)[block]
     if size == 1:
-        rate = jnp.where(slope < 0, -slope, jnp.nan)
+        rate = jnp.where(jacobian < 0, -jacobian, jnp.nan)
         return offset / rate[0], noise / (2 * rate)
     identity = jnp.eye(size)
-    lyapunov = jnp.kron(slope, identity) + jnp.kron(identity, slope)
+    lyapunov = jnp.kron(jacobian, identity) + jnp.kron(identity, jacobian)
     solved = jnp.linalg.solve(-lyapunov, jnp.stack([noise.ravel(), identity.ravel()], axis=1))
     covariance, test = solved.T.reshape(2, size, size)
     # The solution for noise in every direction is positive definite only if the drift is stable.
     fault = jnp.where(jnp.isfinite(linalg.cholesky(test).sum()), 0.0, jnp.nan)
-    return jnp.linalg.solve(-slope, offset) + fault, covariance + fault
+    return jnp.linalg.solve(-jacobian, offset) + fault, covariance + fault
 
 
 def stationary_laws(sde: SDE, names: Sequence[str]) -> dict[str, Any]:
-    """For each of these states: a law, a joint law, or a value if no noise reaches it."""
+    """For each state: a distribution, a joint one, or a value if no noise reaches it."""
     wanted, (reach, is_timed) = [sde.states.index(name) for name in names], _dependence(sde)
     t, x = jnp.zeros(()), jnp.ones(len(sde.states))
     is_coupled = ~known_zeros(lambda t, x: sde.covariance(t, x), t, x)
@@ -120,12 +122,12 @@ def stationary_laws(sde: SDE, names: Sequence[str]) -> dict[str, Any]:
         mean, covariance = _moments(sde, system)
         laws |= {sde.states[i]: mean[np.searchsorted(system, i)] for i in linear}
         if noisy := [index for index in linear if is_noisy[index]]:
-            own = np.searchsorted(system, noisy)
-            covariance = covariance[np.ix_(own, own)]
+            positions = np.searchsorted(system, noisy)
+            covariance = covariance[np.ix_(positions, positions)]
             # States that share one noise may be tied together, and would then have no density.
-            jitter = jnp.finfo(mean.dtype).eps ** 0.75 * jnp.eye(len(own)) * covariance
+            jitter = jnp.finfo(mean.dtype).eps ** 0.75 * jnp.eye(len(positions)) * covariance
             states = tuple(sde.states[index] for index in noisy)
             laws |= dict.fromkeys(
-                states, JointNormal(states, mean[own], linalg.cholesky(covariance + jitter))
+                states, JointNormal(states, mean[positions], linalg.cholesky(covariance + jitter))
             )
     return laws

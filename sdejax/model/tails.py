@@ -52,10 +52,10 @@ def _continuous(law: Any, value: Scalar, y: Scalar) -> tuple[Density, Scalar]:
 
 
 def _half_line(density: Density, start: Scalar) -> Rule:
-    def slope(u: Scalar) -> Scalar:
+    def derivative(u: Scalar) -> Scalar:
         return jax.jvp(density, (u,), (jnp.ones_like(u),))[1]
 
-    first, second = jax.jvp(slope, (start,), (jnp.ones_like(start),))
+    first, second = jax.jvp(derivative, (start,), (jnp.ones_like(start),))
     scale = jax.lax.rsqrt(first**2 + jnp.abs(second))
     scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, 1.0)
     return lambda sign: (sign * scale * _OFFSETS, scale * _WEIGHTS)

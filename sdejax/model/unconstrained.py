@@ -18,55 +18,61 @@ _LOCATION_SCALE = (
 )
 
 
-def transform_of(law: dist.Distribution) -> Transform:
-    return getattr(law, "own_transform", None) or biject_to(law.support)
+def transform_of(distribution: dist.Distribution) -> Transform:
+    return getattr(distribution, "own_transform", None) or biject_to(distribution.support)
 
 
-def free_shape(law: dist.Distribution) -> tuple[int, ...]:
-    return tuple(transform_of(law).inverse_shape(law.shape()))
+def free_shape(distribution: dist.Distribution) -> tuple[int, ...]:
+    return tuple(transform_of(distribution).inverse_shape(distribution.shape()))
 
 
-def _inner(law: dist.Distribution) -> Any:
-    while isinstance(law, dist.ExpandedDistribution | dist.Independent):
-        law = law.base_dist
-    return law
+def _inner(distribution: dist.Distribution) -> Any:
+    while isinstance(distribution, dist.ExpandedDistribution | dist.Independent):
+        distribution = distribution.base_dist
+    return distribution
 
 
-def _typical(law: Any) -> tuple[Array, Array]:
-    """A central value and a spread, on the law's own scale. They may be NaN."""
-    law = _inner(law)
-    if isinstance(law, dist.HalfNormal | dist.HalfCauchy):
-        return 0.7 * jnp.asarray(law.scale), 0.7 * jnp.asarray(law.scale)
-    if type(law) in _LOCATION_SCALE and not isinstance(law, dist.LogNormal):
-        return jnp.asarray(law.loc, float), jnp.asarray(law.scale, float)
-    if isinstance(law, dist.TransformedDistribution):
-        centre, spread = _typical(law.base_dist)
-        for transform in law.transforms:
+def _typical(distribution: Any) -> tuple[Array, Array]:
+    """A central value and a spread, on the constrained scale. They may be NaN."""
+    distribution = _inner(distribution)
+    if isinstance(distribution, dist.HalfNormal | dist.HalfCauchy):
+        return 0.7 * jnp.asarray(distribution.scale), 0.7 * jnp.asarray(distribution.scale)
+    if type(distribution) in _LOCATION_SCALE and not isinstance(distribution, dist.LogNormal):
+        return jnp.asarray(distribution.loc, float), jnp.asarray(distribution.scale, float)
+    if isinstance(distribution, dist.TransformedDistribution):
+        centre, spread = _typical(distribution.base_dist)
+        for transform in distribution.transforms:
             centre, spread = jax.jvp(
                 transform, (centre,), (jnp.broadcast_to(spread, centre.shape),)
             )
         return centre, jnp.abs(spread)
     try:
-        return jnp.asarray(law.mean, float), jnp.sqrt(law.variance)
+        return jnp.asarray(distribution.mean, float), jnp.sqrt(distribution.variance)
     except NotImplementedError:
-        if not hasattr(law, "base_dist") or not hasattr(law, "support") or law.event_shape:
+        if (
+            not hasattr(distribution, "base_dist")
+            or not hasattr(distribution, "support")
+            or distribution.event_shape
+        ):
             return jnp.asarray(jnp.nan), jnp.asarray(jnp.nan)
-        centre, spread = _typical(law.base_dist)
-        low, high = getattr(law, "low", -jnp.inf), getattr(law, "high", jnp.inf)
+        centre, spread = _typical(distribution.base_dist)
+        low, high = getattr(distribution, "low", -jnp.inf), getattr(distribution, "high", jnp.inf)
         margin = jnp.minimum(spread, high - low) / 4
         return jnp.clip(centre, low + margin, high - margin), spread
 
 
-def location_and_scale(law: dist.Distribution) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
-    """A rough normal stand-in for the law on the unconstrained scale; N(0, 1) if none is known."""
-    shape, inner = free_shape(law), _inner(law)
-    if hasattr(law, "stand_in"):
+def location_and_scale(
+    distribution: dist.Distribution,
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """A rough normal approximation on the unconstrained scale; N(0, 1) if none is known."""
+    shape, inner = free_shape(distribution), _inner(distribution)
+    if hasattr(distribution, "stand_in"):
         centre, spread = inner.stand_in
-    elif type(inner) in _LOCATION_SCALE and not hasattr(law, "own_transform"):
+    elif type(inner) in _LOCATION_SCALE and not hasattr(distribution, "own_transform"):
         centre, spread = inner.loc, inner.scale
-    elif shape == law.shape():
-        typical = [jnp.broadcast_to(part, shape) for part in _typical(law)]
-        centre, spread = jax.jvp(transform_of(law).inv, typical[:1], typical[1:])
+    elif shape == distribution.shape():
+        typical = [jnp.broadcast_to(part, shape) for part in _typical(distribution)]
+        centre, spread = jax.jvp(transform_of(distribution).inv, typical[:1], typical[1:])
     else:
         centre, spread = 0.0, 1.0
     centre, spread = (

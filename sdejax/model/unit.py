@@ -27,7 +27,7 @@ from .stationary import Stationary, stationary_laws
 
 _FEW_REPLICATES = 4
 JOINT = "initial"
-"""The name of all initial states, under a law that cannot be taken state by state."""
+"""The name of all initial states, under a distribution that cannot be taken state by state."""
 RESETS = "~ resets"
 """Among a unit's designs: the inputs at each of its resets."""
 
@@ -58,7 +58,7 @@ class Site(NamedTuple):
     per_unit: bool
     formula: str | None = None  # for coefficients, whose formula names them
     observed: Array | None = None  # for an initial state: its exact value, or NaN
-    occasion: str | None = None  # the column whose occasions lie along the law's first axis
+    occasion: str | None = None  # the column whose occasions lie along its first axis
     recurs: bool = False  # by occasion or at resets, so that a unit that was fitted may lack it
 
     def or_observed(self, value: Array) -> Array:
@@ -92,14 +92,14 @@ class Unit(eqx.Module):
         first = sum(len(quantities(law)) for law in self.laws[:index])
         columns = slice(first, first + len(quantities(self.laws[index])))
 
-        def one(own: Array | None, values: Array, seen: Array) -> Any:
-            law = with_inputs(self.laws[index], row.levels if own is None else own)
+        def one(levels: Array | None, values: Array, seen: Array) -> Any:
+            law = with_inputs(self.laws[index], row.levels if levels is None else levels)
             return function(law, values, seen)
 
-        own = None if row.own_levels is None else row.own_levels[:, index]
+        levels = None if row.own_levels is None else row.own_levels[:, index]
         # A checkpoint keeps many replicates from being written out one by one.
         each = jax.checkpoint(vmap(one)) if len(row.values) > _FEW_REPLICATES else vmap(one)
-        return each(own, row.values[:, columns], row.seen[:, columns])
+        return each(levels, row.values[:, columns], row.seen[:, columns])
 
     def values(self, x: Float[Array, " d"], levels: Array | None) -> Float[Array, " columns"]:
         """The quantity that each column measures."""
@@ -133,11 +133,11 @@ class Unit(eqx.Module):
             seens, each = row.seen[:, columns], partial(self.each_replicate, index=index, row=row)
             any_seen = seens.any(0)
             value = _masked(measure, x, any_seen)
-            slope = jax.jacfwd(lambda x, f=measure, seen=any_seen: _masked(f, x, seen))(x)
+            jacobian = jax.jacfwd(lambda x, f=measure, seen=any_seen: _masked(f, x, seen))(x)
             if isinstance(law, CorrelatedNormal):
-                parts.append(_whitened(each, seens, value, slope))
+                parts.append(_whitened(each, seens, value, jacobian))
             else:
-                parts.append(_pooled(each, seens[:, 0], value[0], slope))
+                parts.append(_pooled(each, seens[:, 0], value[0], jacobian))
         return Measurement(*map(jnp.concatenate, zip(*parts, strict=True)))
 
     def sample(
@@ -149,8 +149,8 @@ class Unit(eqx.Module):
         ):
             value = measure(x)
             if isinstance(law, CorrelatedNormal):
-                root = law.root(jnp.ones(value.shape, bool))
-                draws.append(value + root @ jr.normal(law_key, value.shape))
+                chol = law.root(jnp.ones(value.shape, bool))
+                draws.append(value + chol @ jr.normal(law_key, value.shape))
             else:
                 draws.append(law.sample(law_key, value[0])[None])
         return jnp.concatenate(draws)
@@ -162,7 +162,7 @@ def _masked(measure: Callable[[Array], Array], x: Array, seen: Array) -> Array:
     return jnp.where(seen, measure(x), 0.5)
 
 
-def _pooled(each: Callable[..., Any], seens: Array, value: Scalar, slope: Array) -> Measurement:
+def _pooled(each: Callable[..., Any], seens: Array, value: Scalar, jacobian: Array) -> Measurement:
     residuals, variances = each(lambda law, y, _: law.gaussian(y[0], value))
     residual, variance, seen = residuals[0], variances[0], seens[0]  # seen ones come first
     if len(seens) > 1:
@@ -171,18 +171,18 @@ def _pooled(each: Callable[..., Any], seens: Array, value: Scalar, slope: Array)
         total = jnp.where(seen, weights.sum(), 1.0)
         residual, variance = weights @ residuals / total, jnp.where(exact, 0.0, 1 / total)
     return Measurement(
-        jnp.where(seen, residual, 0.0)[None], slope, jnp.where(seen, variance, 1.0)[None]
+        jnp.where(seen, residual, 0.0)[None], jacobian, jnp.where(seen, variance, 1.0)[None]
     )
 
 
-def _whitened(each: Callable[..., Any], seens: Array, value: Array, slope: Array) -> Measurement:
+def _whitened(each: Callable[..., Any], seens: Array, value: Array, jacobian: Array) -> Measurement:
     def information(law: CorrelatedNormal, y: Array, seen: Array) -> tuple[Array, Array]:
         whiten = linalg.solve_lower(law.root(seen), jnp.eye(len(seen)) * seen)
         return whiten.T @ whiten, whiten.T @ whiten @ jnp.where(seen, y - value, 0.0)
 
     precision, shift = (part.sum(0) for part in each(information))
-    root = linalg.cholesky(precision + jnp.eye(len(shift)) * ~seens.any(0))
-    return Measurement(linalg.solve_lower(root, shift), root.T @ slope, jnp.ones_like(shift))
+    chol = linalg.cholesky(precision + jnp.eye(len(shift)) * ~seens.any(0))
+    return Measurement(linalg.solve_lower(chol, shift), chol.T @ jacobian, jnp.ones_like(shift))
 
 
 def resolve(model: Model, take: Callable[[Site], Array], covariates: Covariates) -> Unit:
@@ -269,33 +269,33 @@ class _Walk:
             )
         intercept = self.once(name, self.value(f"{name}.intercept", effect.intercept))
         if is_prior and len(row):
-            law = coef if shape else coef.expand(row.shape)
-            coef = self.take(Site(f"{name}.coef", law, False, effect.formula))
+            distribution = coef if shape else coef.expand(row.shape)
+            coef = self.take(Site(f"{name}.coef", distribution, False, effect.formula))
         total = jnp.sum(row * jnp.asarray(coef)) if len(row) else 0.0
         return INVERSE_LINKS[effect.link](intercept + total)
 
     def effect(self, name: str, effect: Random, observed: Array | None = None) -> Any:
-        law = effect.family(**self.once(name, self.tree(effect.parameters, name)))
-        take = lambda law: self.take(Site(name, law, True, observed=observed))  # noqa: E731
+        distribution = effect.family(**self.once(name, self.tree(effect.parameters, name)))
+        take = lambda distribution: self.take(Site(name, distribution, True, observed=observed))  # noqa: E731
         if effect.occasion is None:
-            return self.correlated(name, law, take)
+            return self.correlated(name, distribution, take)
         column = Occasion(effect.occasion)
-        occasions, shape = self.covariates.design[column.key], law.batch_shape
+        occasions, shape = self.covariates.design[column.key], distribution.batch_shape
 
-        def take_each(law: dist.Distribution) -> Array:
-            law = law.expand((len(occasions), *shape))
-            return self.take(Site(name, law, True, occasion=effect.occasion, recurs=True))
+        def take_each(distribution: dist.Distribution) -> Array:
+            distribution = distribution.expand((len(occasions), *shape))
+            return self.take(Site(name, distribution, True, occasion=effect.occasion, recurs=True))
 
-        values = self.correlated(name, law, take_each)
+        values = self.correlated(name, distribution, take_each)
         return OccasionSlot(self.model.inputs.index(column), occasions, values)
 
-    def correlated(self, name: str, law: Any, take: Callable[[Any], Array]) -> Array:
-        """Draw from the law, given the members of its group, if any, that are already drawn."""
+    def correlated(self, name: str, distribution: Any, take: Callable[[Any], Array]) -> Array:
+        """Draw from it, given the members of its group, if any, that are already drawn."""
         groups = zip(self.model.correlated, self.model.correlations, strict=True)
         names, declared = next((group for group in groups if name in group[0]), ((), None))
         if not names:
-            return take(law)
-        if type(law) not in (dist.Normal, dist.LogNormal) or law.shape():
+            return take(distribution)
+        if type(distribution) not in (dist.Normal, dist.LogNormal) or distribution.shape():
             raise ValueError(f"To be correlated, {name!r} must be a scalar Normal or LogNormal.")
         label = "~".join(names) + ".correlation"
         given = self.values[label] if label in self.values else self.value(label, declared)
@@ -310,30 +310,30 @@ class _Walk:
         shift = sum(
             w * self.standardised[other] for w, other in zip(weights, earlier, strict=False)
         )
-        loc, scale = law.loc + law.scale * shift, law.scale * weights[-1]
-        value = take(type(law)(loc, scale))
-        normal = jnp.log(value) if type(law) is dist.LogNormal else value
+        loc, scale = distribution.loc + distribution.scale * shift, distribution.scale * weights[-1]
+        value = take(type(distribution)(loc, scale))
+        normal = jnp.log(value) if type(distribution) is dist.LogNormal else value
         self.standardised[name] = (normal - loc) / scale
         return value
 
     def doses(self) -> Schedule | None:
         model, given, found = self.model, iter(self.covariates.doses), []
         for (column, dose), declared in zip(model.doses, model.dose_parameters, strict=True):
-            own = self.tree(declared, column)
-            if any(jnp.ndim(value) for value in self.now(own).values()):
+            parts = self.tree(declared, column)
+            if any(jnp.ndim(value) for value in self.now(parts).values()):
                 raise ValueError(f"Each parameter of the dose {column!r} must be one number.")
-            if own:
+            if parts:
                 doses = next(given)
-                for name, part in own.items():
-                    own[name] = jax.vmap(part.at)(doses.levels) if is_slot(part) else part
-                found.append((doses, np.equal(model.states, dose.state) * 1.0, own))
+                for name, part in parts.items():
+                    parts[name] = jax.vmap(part.at)(doses.levels) if is_slot(part) else part
+                found.append((doses, np.equal(model.states, dose.state) * 1.0, parts))
         return schedule(found) if found else None
 
     def start(self, sde: SDE) -> Float[Array, " d"]:
         model, sde = self.model, self.now(sde)
         given = model.initial(sde) if is_function(model.initial) else model.initial
         if not isinstance(model.initial, dict):
-            joint = lambda law: self.drawn(JOINT, law)  # noqa: E731
+            joint = lambda distribution: self.drawn(JOINT, distribution)  # noqa: E731
             given = by_state(given, model.states, model.accumulate, joint)
         self.declared = {
             state: each(sde) if is_function(each) else each for state, each in given.items()
@@ -343,15 +343,17 @@ class _Walk:
         return jnp.stack([self.initial(state) for state in model.states])
 
     def restart(self, sde: SDE, levels: Array, number: int) -> Float[Array, " d"]:
-        """The start after a reset. Effects keep their values, and a plain law is drawn anew."""
+        """The start after a reset. Effects keep their values; a distribution is drawn anew."""
         self.covariates = self.covariates._replace(levels=levels)
         self.states, self.again = {}, f".{number}"
         return self.start(sde)
 
-    def drawn(self, name: str, law: dist.Distribution, observed: Array | None = None) -> Array:
+    def drawn(
+        self, name: str, distribution: dist.Distribution, observed: Array | None = None
+    ) -> Array:
         if self.again:
-            return self.take(Site(name + self.again, law, True, recurs=True))
-        return self.take(Site(name, law, True, observed=observed))
+            return self.take(Site(name + self.again, distribution, True, recurs=True))
+        return self.take(Site(name, distribution, True, observed=observed))
 
     def initial(self, state: str, followed: tuple[str, ...] = ()) -> Array:
         if state in followed:
@@ -369,7 +371,9 @@ class _Walk:
             return 0.0 if state in self.model.accumulate else observed
         declared = self.declared[state]
         if declared is None:
-            raise ValueError(f"`initial` gave nothing for {state!r}. Return its value or its law.")
+            raise ValueError(
+                f"`initial` gave nothing for {state!r}. Return a value or a distribution."
+            )
         if isinstance(declared, JointNormal):
             declared = declared.conditional(state, self.initial)
         if isinstance(declared, str):

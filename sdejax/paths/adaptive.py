@@ -52,7 +52,7 @@ def _near_bound(
     t: Scalar,
     dt: Scalar,
     mean: Array,
-    root: Array,
+    noise_scale: Array,
     moved: Array,
     noise: tuple,
 ) -> Array:
@@ -61,7 +61,7 @@ def _near_bound(
     It gets the law of a squared Bessel process with the same two moments, which sticks at the bound
     or leaves it as the SDE does. The other states follow by their regression on it.
     """
-    covariance, size = root @ root.T, len(mean)
+    covariance, size = noise_scale @ noise_scale.T, len(mean)
     least, chosen, bound, sign = jnp.asarray(_NEAR), jnp.zeros(size, bool), 0.0, 1.0
     for state, pair in scheme.region.pairs(sde).items():
         for limit, side in zip(pair, (1.0, -1.0), strict=True):
@@ -74,17 +74,22 @@ def _near_bound(
                 )
                 bound, sign = jnp.where(nearer, limit, bound), jnp.where(nearer, side, sign)
 
-    def own(values: Array) -> Scalar:
+    def chosen_entry(values: Array) -> Scalar:
         return jnp.where(chosen, values, 0.0).sum()
 
     there = scheme.region.clip(sde, jnp.where(chosen, bound, mean))
-    distance, variance = sign * (own(mean) - bound), own(linalg.diagonal(covariance))
-    inflow = jnp.clip(sign * own(driven.drift(t, there)) * dt / distance, 0, 1)
+    distance, variance = (
+        sign * (chosen_entry(mean) - bound),
+        chosen_entry(linalg.diagonal(covariance)),
+    )
+    inflow = jnp.clip(sign * chosen_entry(driven.drift(t, there)) * dt / distance, 0, 1)
     scale, (normals, uniforms) = variance / (distance * (2 - inflow)), noise
     shape = inflow * distance / scale + _poisson((1 - inflow) * distance / scale, uniforms[0])
     value = bound + sign * scale * _gamma(shape, normals, uniforms[1:])
-    followed = moved + covariance @ chosen.astype(mean.dtype) / variance * (value - own(moved))
-    vanishes = own(linalg.diagonal(driven.covariance(t, there))) * dt < 1e-6 * variance
+    followed = moved + covariance @ chosen.astype(mean.dtype) / variance * (
+        value - chosen_entry(moved)
+    )
+    vanishes = chosen_entry(linalg.diagonal(driven.covariance(t, there))) * dt < 1e-6 * variance
     return jnp.where(chosen.any() & vanishes, jnp.where(chosen, value, followed), moved)
 
 
@@ -97,25 +102,27 @@ def _longest_step(
     duration: Scalar,
     y: Array,
     trial: Array,
-    root: Array,
+    noise_scale: Array,
 ) -> Scalar:
     """That keeps the drift nearly linear, and the noise nearly constant, over one step."""
     region = scheme.region
     before, after = region.clip(sde, y), region.clip(sde, trial)
-    slope = scheme.jacobian(sde, driven, t, before)
-    linear = slope @ (after - before)
+    jacobian = scheme.jacobian(sde, driven, t, before)
+    linear = jacobian @ (after - before)
     defect = driven.drift(t + dt, after) - driven.drift(t, before) - linear
-    size = jnp.sqrt((root**2).sum(1)) + 0.1 * (jnp.abs(after - before) + jnp.abs(linear) * dt)
-    bent = jnp.abs(defect) * dt / (size + 1e-4 * jnp.abs(before))
+    size = jnp.sqrt((noise_scale**2).sum(1)) + 0.1 * (
+        jnp.abs(after - before) + jnp.abs(linear) * dt
+    )
+    nonlinearity = jnp.abs(defect) * dt / (size + 1e-4 * jnp.abs(before))
     variances = [linalg.diagonal(driven.covariance(*at)) for at in ((t, before), (t + dt, after))]
     rough = jnp.abs(variances[1] - variances[0]) / (variances[1] + variances[0])
     # Near a bound the noise is rough on every scale, and `_near_bound` takes over.
     floors = np.where([state in region.pairs(sde) for state in range(len(y))], 1 / 128, 1 / 4096)
     reach = (0.7 if isinstance(scheme, Linearised) else 0.15) / jnp.sqrt(
-        jnp.abs(slope * slope.T).sum()
+        jnp.abs(jacobian * jacobian.T).sum()
     )
     limits = (
-        jnp.maximum(dt * (0.03 / bent) ** (2 / 3), duration / 16384),
+        jnp.maximum(dt * (0.03 / nonlinearity) ** (2 / 3), duration / 16384),
         jnp.maximum(dt * (0.08 / rough) ** 2, duration * floors),
         jnp.maximum(reach, duration * 1e-5)[None],
     )
@@ -144,13 +151,13 @@ def adaptive_interval(
 
     def attempt(elapsed: Array, wanted: Array, y: Array, normals: Array, uniforms: Array) -> tuple:
         t, dt = t0 + elapsed, jnp.minimum(wanted, duration - elapsed)
-        mean, root = scheme.step(sde, forcing, t, y, dt)
-        trial = mean + root @ jnp.sign(normals[:noises])
-        longest = _longest_step(scheme, sde, driven, t, dt, duration, y, trial, root)
-        moved = mean + root @ normals[noises : 2 * noises]
+        mean, noise_scale = scheme.step(sde, forcing, t, y, dt)
+        trial = mean + noise_scale @ jnp.sign(normals[:noises])
+        longest = _longest_step(scheme, sde, driven, t, dt, duration, y, trial, noise_scale)
+        moved = mean + noise_scale @ normals[noises : 2 * noises]
         if scheme.region.bounds:
             noise = (normals[2 * noises :], uniforms)
-            moved = _near_bound(scheme, sde, driven, t, dt, mean, root, moved, noise)
+            moved = _near_bound(scheme, sde, driven, t, dt, mean, noise_scale, moved, noise)
         moved, is_taken = kept_defined(scheme, sde, forcing, t + dt, y, moved), dt <= 2 * longest
         later = jnp.where(wanted >= duration - elapsed, duration, elapsed + dt)
         wanted = jnp.minimum(jnp.clip(longest, dt / 16, 2 * wanted), duration / least_steps)

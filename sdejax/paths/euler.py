@@ -34,9 +34,9 @@ def stepped_path(
 
     def step(y: Array, inputs: tuple[Array, Array, Array, Forcing]) -> tuple[Array, Array]:
         t, dt, noise, forcing = inputs
-        mean, root = scheme.step(sde, forcing, t, y, dt)
+        mean, noise_scale = scheme.step(sde, forcing, t, y, dt)
         y = kept_defined(
-            scheme, sde, forcing, t + dt, scheme.jump(sde, forcing, y), mean + root @ noise
+            scheme, sde, forcing, t + dt, scheme.jump(sde, forcing, y), mean + noise_scale @ noise
         )
         return y, y
 

@@ -40,11 +40,11 @@ def conditioned_path(
     is_open, end = jnp.isnan(end).any(), jnp.where(jnp.isnan(end), mean[-1], end)
 
     share = (jnp.cumsum(dt) / dt.sum())[:, None]
-    bent, straight = mean + share * (end - mean[-1]), start + share * (end - start)
+    shifted, straight = mean + share * (end - mean[-1]), start + share * (end - start)
     usable = jax.vmap(lambda f, t, x: is_defined(f.drive(sde), t, scheme.region.unlogged(x)))(
-        forcing, time + dt, bent
+        forcing, time + dt, shifted
     )
-    reference = jnp.where(usable[:, None], bent, straight)
+    reference = jnp.where(usable[:, None], shifted, straight)
     steps = Steps(time, dt, jnp.concatenate([start[None], reference[:-1]]), reference, forcing)
     noisy = variance > (100 * jnp.finfo(end.dtype).eps * end) ** 2
     precision = jnp.where(noisy, 1 / variance, 0.0)

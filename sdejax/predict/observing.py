@@ -58,9 +58,9 @@ def wanted_rows(model: Model, rows: Rows, size: int) -> Wanted:
     moment = np.unique(rows.units + 1j * rows.time, return_inverse=True)[1]
     for index, (state, window) in enumerate(model.windows):
         columns, lengths = counting_columns(model, state), np.full(len(moment), np.nan)
-        own = window_lengths(window, rows.numbers, len(moment))
-        np.fmax.at(lengths, moment[size:], own[size:])
-        length = np.where(np.isnan(own), lengths[moment], own)[:size]
+        in_rows = window_lengths(window, rows.numbers, len(moment))
+        np.fmax.at(lengths, moment[size:], in_rows[size:])
+        length = np.where(np.isnan(in_rows), lengths[moment], in_rows)[:size]
         values = np.stack([rows.numbers[name] for name in model.columns], axis=1)[:, columns]
         counted = ~np.isnan(values).all(1)
         ends = (np.append(rows.units[counted], range(len(t0))), np.append(rows.time[counted], t0))
@@ -101,13 +101,13 @@ def over_windows(model: Model, dataset: Dataset, wanted: Wanted, states: np.ndar
 
 
 def _observed(
-    walk: Walk, own: Covariates, rows: tuple, seeds: Array, values: Any, states: Array
+    walk: Walk, by_unit: Covariates, rows: tuple, seeds: Array, values: Any, states: Array
 ) -> Array:
     def at_row(key: Array, values: Any, x: Array, index: Array, levels: Any) -> Array:
         def take(site: Any) -> Array:
             return values[site.name][index] if site.per_unit else values[site.name]
 
-        return walk(take, jax.tree.map(lambda part: part[index], own)).sample(key, x, levels)
+        return walk(take, jax.tree.map(lambda part: part[index], by_unit)).sample(key, x, levels)
 
     def one(seed: Array, values: Any, states: Array) -> Array:
         # The first two keys of a draw are those of its parameters and its path.

@@ -41,7 +41,7 @@ def in_model_terms(
     names = [*filter(None, (layout.time, layout.unit)), layout.reset, *numeric_columns(model)]
     names += formula_columns(model.formulas)
     table = widened(Table(design.dropna(how="all")), model.columns, names)
-    found = {own: name for name in names if (own := table.find(name)) is not None}
+    found = {spelling: name for name in names if (spelling := table.find(name)) is not None}
     shown = table.frame.rename(columns=found).reset_index(drop=True)
     if shown.empty:
         raise ValueError("There are no times to predict.")
@@ -104,8 +104,10 @@ class _Join:
         self.numbers, self.units, self.time = plan.rows.numbers, plan.rows.units, plan.rows.time
         self.is_new = np.arange(len(self.time)) < plan.size
         self.moment = np.unique(self.units + 1j * self.time, return_inverse=True)[1]
-        self.own = plan.known[self.units]
-        self.last = np.where(self.own < 0, -np.inf, fitted.time[fitted.last][self.own])
+        self.fitted_unit = plan.known[self.units]
+        self.last = np.where(
+            self.fitted_unit < 0, -np.inf, fitted.time[fitted.last][self.fitted_unit]
+        )
         self.is_past = self.time < self.last
 
     def total(self, values: np.ndarray) -> np.ndarray:
@@ -123,7 +125,7 @@ class _Join:
         return f"{self.plan.name(self.units[row])} at {self.fitted.layout.time} {self.time[row]:g}"
 
     def check(self, design: pd.DataFrame) -> None:
-        layout, is_unknown = self.fitted.layout, self.own < 0
+        layout, is_unknown = self.fitted.layout, self.fitted_unit < 0
         if is_unknown.any():
             if self.given == "effects" or not any(name in design for name in self.model.columns):
                 raise ValueError(
@@ -136,7 +138,7 @@ class _Join:
                     f"The fit has no {self.plan.name(self.units[is_blank.argmax()])}, and the "
                     "table has no measurement of it, so it is drawn from the population."
                 )
-        t0 = self.fitted.time[self.fitted.first][self.own]
+        t0 = self.fitted.time[self.fitted.first][self.fitted_unit]
         if (is_early := ~is_unknown & (self.time < t0)).any():
             raise ValueError(f"Cannot predict {self.place(is_early)}, before the initial state.")
         for column, dose in self.model.doses:
@@ -225,7 +227,9 @@ class _Join:
         fitted, forcing = self.fitted, self.fitted.forcing
         if forcing.level is None or forcing.slope is None:
             return
-        after = np.minimum(fitted.nodes_at(self.own, self.time), fitted.last[self.own])
+        after = np.minimum(
+            fitted.nodes_at(self.fitted_unit, self.time), fitted.last[self.fitted_unit]
+        )
         node = np.maximum(after - (fitted.time[after] > self.time), 0)
         levels = (
             forcing.level[node] + forcing.slope[node] * (self.time - fitted.time[node])[:, None]
@@ -270,7 +274,9 @@ class _Join:
         np.minimum(self.plan.departs, times, out=self.plan.departs)
 
     def _check_reach(self, name: str) -> None:
-        is_late = past_the_end(self.plan.rows, name, self.last) & self.is_new & (self.own >= 0)
+        is_late = (
+            past_the_end(self.plan.rows, name, self.last) & self.is_new & (self.fitted_unit >= 0)
+        )
         if is_late.any():
             raise ValueError(
                 f"The forecast of {self.place(is_late)} goes past the end of the input {name!r}. "

@@ -40,7 +40,7 @@ def _one_draw(
     model: Model,
     structure: Structure,
     stepper: Stepper,
-    own: Covariates,
+    by_unit: Covariates,
     blocks: Blocks,
     grids: tuple[Grid, ...],
     nodes: Array,
@@ -49,14 +49,14 @@ def _one_draw(
     anchors: Float[Array, "nodes d"] | None,
 ) -> tuple[Array, dict[str, Array]]:
     """Draw what `values` lacks, and then the states that `anchors` lacks."""
-    law_key, path_key, _ = jr.split(key, 3)
+    parameter_key, path_key, _ = jr.split(key, 3)
     slots = {slot.name: (index, slot) for index, slot in enumerate(structure.slots)}
 
-    def draw_parameters(index: Array, own: Covariates) -> dict[str, Array]:
+    def draw_parameters(index: Array, by_unit: Covariates) -> dict[str, Array]:
         drawn = {}
 
         def take(site: Site) -> Array:
-            key = jr.fold_in(law_key, slots[site.name][0])
+            key = jr.fold_in(parameter_key, slots[site.name][0])
             key = jr.fold_in(key, index) if site.per_unit else key
             if site.name in values:
                 value = values[site.name][index] if site.per_unit else values[site.name]
@@ -67,15 +67,15 @@ def _one_draw(
             drawn[site.name] = jnp.asarray(value, float)
             return drawn[site.name]
 
-        resolve(model, take, own)
+        resolve(model, take, by_unit)
         return drawn
 
-    indices = jnp.arange(len(own.start))
-    drawn = jax.vmap(draw_parameters)(indices, own)
+    indices = jnp.arange(len(by_unit.start))
+    drawn = jax.vmap(draw_parameters)(indices, by_unit)
 
     def unit_at(index: Array) -> Unit:
         return resolve(
-            model, lambda site: drawn[site.name][index], map_arrays(lambda x: x[index], own)
+            model, lambda site: drawn[site.name][index], map_arrays(lambda x: x[index], by_unit)
         )
 
     def lane(key: PRNGKeyArray, segment: Segments, grid: Grid) -> Array:

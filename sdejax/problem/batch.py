@@ -75,7 +75,9 @@ class Batch:
 
     def with_steps(self, counts: Sequence[Any]) -> "Batch":
         """With these steps in each series' intervals."""
-        datasets = [data.with_steps(own) for data, own in zip(self.datasets, counts, strict=True)]
+        datasets = [
+            data.with_steps(count) for data, count in zip(self.datasets, counts, strict=True)
+        ]
         if self.padding is None:
             return dataclasses.replace(self, datasets=datasets)
         most = max(1, *(int(data.steps.max()) for data in datasets))

@@ -1,4 +1,4 @@
-"""A model with values in place of some of its unknowns, and the laws of those that remain."""
+"""A model with values in place of some of its unknowns, and the priors of those that remain."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
@@ -39,8 +39,8 @@ class GivenWalk(eqx.Module):
 
 
 def with_given(batch: Batch, values: Mapping[str, np.ndarray]) -> Batch:
-    """A batch of one, in which these are no longer unknowns. Their laws then play no part."""
-    (dataset,), slots, designs, common = batch.datasets, [], {}, {}
+    """A batch of one, in which these are no longer unknowns. Their priors then play no part."""
+    (dataset,), slots, designs, population = batch.datasets, [], {}, {}
     for slot in batch.structure.slots:
         if slot.name not in values:
             first = sum(other.size for other in slots if other.per_unit == slot.per_unit)
@@ -48,21 +48,23 @@ def with_given(batch: Batch, values: Mapping[str, np.ndarray]) -> Batch:
         elif slot.per_unit:
             designs[_OWN + slot.name] = Design(values[slot.name], ())
         else:
-            common[slot.name] = values[slot.name]
+            population[slot.name] = values[slot.name]
     return dataclasses.replace(
         batch,
-        walk=GivenWalk(batch.walk, as_working(common)),
+        walk=GivenWalk(batch.walk, as_working(population)),
         structure=batch.structure._replace(slots=tuple(slots)),
         datasets=[dataclasses.replace(dataset, designs=dataset.designs | designs)],
     )
 
 
-def _is_improper(law: Any) -> bool:
-    if isinstance(law, dist.ImproperUniform | dist.Unit):
+def _is_improper(distribution: Any) -> bool:
+    if isinstance(distribution, dist.ImproperUniform | dist.Unit):
         return True
-    if isinstance(law, dist.MaskedDistribution) and law._mask is not True:
+    if isinstance(distribution, dist.MaskedDistribution) and distribution._mask is not True:
         return True
-    parts = jax.tree.leaves(vars(law), is_leaf=lambda part: isinstance(part, dist.Distribution))
+    parts = jax.tree.leaves(
+        vars(distribution), is_leaf=lambda part: isinstance(part, dist.Distribution)
+    )
     return any(_is_improper(part) for part in parts if isinstance(part, dist.Distribution))
 
 

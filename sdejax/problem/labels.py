@@ -30,10 +30,10 @@ def by_node(dataset: Dataset, values: np.ndarray, leading: Sequence[str] = ()) -
     if dataset.layout.unit is None:
         return xr.DataArray(values, {time: times}, (*leading, time))
     labels, units = plain(dataset.labels), dataset.unit[dataset.reported]
-    common = times[units == 0]
-    if np.array_equal(times, np.tile(common, len(labels))):
-        values = values.reshape(*values.shape[:-1], len(labels), len(common))
-        return xr.DataArray(values, {unit: labels, time: common}, (*leading, unit, time))
+    shared = times[units == 0]
+    if np.array_equal(times, np.tile(shared, len(labels))):
+        values = values.reshape(*values.shape[:-1], len(labels), len(shared))
+        return xr.DataArray(values, {unit: labels, time: shared}, (*leading, unit, time))
     coordinates = {f"row_{unit}": ("row", labels[units]), time: ("row", times)}
     return xr.DataArray(values, coordinates, (*leading, "row"))
 

@@ -42,21 +42,21 @@ class _Sinh(Transform):
 
 
 class _LikelyPositive(dist.Independent):
-    """The same law, with another map from the unconstrained scale."""
+    """The same distribution, with another map from the unconstrained scale."""
 
     @property
     def own_transform(self) -> Transform:
         return _Sinh(priors.location_and_scale(self.base_dist)[1][0] / 30)
 
 
-def _must_be_positive(model: Model, own: Covariates) -> Bool[Array, " d"]:
+def _must_be_positive(model: Model, covariates: Covariates) -> Bool[Array, " d"]:
     def central(site: Site) -> Array:
         return site.or_observed(
             priors.constrain(site.law, priors.location_and_scale(site.law)[0])[0]
         )
 
-    unit = resolve(model, central, own)
-    sde, x = with_inputs(unit.sde, own.levels), jnp.abs(unit.start) + 1e-3
+    unit = resolve(model, central, covariates)
+    sde, x = with_inputs(unit.sde, covariates.levels), jnp.abs(unit.start) + 1e-3
     flipped = x * (1 - 2 * jnp.eye(len(x)))
     return is_defined(sde, 0.0, x) & ~jax.vmap(lambda x: is_defined(sde, 0.0, x))(flipped)
 
@@ -64,8 +64,12 @@ def _must_be_positive(model: Model, own: Covariates) -> Bool[Array, " d"]:
 def with_positive_starts(model: Model, dataset: Dataset) -> Model:
     unbounded = [
         state
-        for state, law in (model.initial if isinstance(model.initial, dict) else {}).items()
-        if isinstance(law, dist.Distribution) and not law.shape() and priors.is_unbounded(law)
+        for state, distribution in (
+            model.initial if isinstance(model.initial, dict) else {}
+        ).items()
+        if isinstance(distribution, dist.Distribution)
+        and not distribution.shape()
+        and priors.is_unbounded(distribution)
     ]
     if not unbounded:
         return model

@@ -30,7 +30,7 @@ Walk = Callable[[Callable[[Site], Array], Covariates], Unit]
 
 
 class Point(NamedTuple):
-    """Unconstrained parameters: those common to all units, and each unit's own."""
+    """Unconstrained parameters: the population's, and each unit's own."""
 
     common: Float[Leaf, "*batch p"]
     effects: Float[Leaf, "*batch units q"]
@@ -39,9 +39,9 @@ class Point(NamedTuple):
 class Resolved(NamedTuple):
     unit: Unit
     values: dict[str, Array]
-    log_common: Scalar  # the prior of the common parameters, with its Jacobian
+    log_common: Scalar  # the prior of the population parameters, with its Jacobian
     log_effects: Scalar  # likewise, of this unit's effects
-    standardised: Float[Array, " q"]  # the effects, in units of their law
+    standardised: Float[Array, " q"]  # the effects, standardised by their distribution
 
 
 class Problem(eqx.Module):
@@ -63,12 +63,12 @@ class Problem(eqx.Module):
         return next(slot for slot in self.structure.slots if slot.name == name)
 
     def resolve(
-        self, common: Float[Array, " p"], effects: Float[Array, " q"], covariates: Covariates
+        self, population: Float[Array, " p"], effects: Float[Array, " q"], covariates: Covariates
     ) -> Resolved:
         values, log_priors, standardised = {}, [jnp.zeros(())] * 2, [jnp.zeros(0)]
 
         def take(site: Site) -> Array:
-            free = (effects if site.per_unit else common)[self.slot(site.name).span]
+            free = (effects if site.per_unit else population)[self.slot(site.name).span]
             value, log_density, log_jacobian = priors.constrain(site.law, free)
             log_density += log_jacobian
             if site.per_unit:
@@ -92,8 +92,8 @@ class Problem(eqx.Module):
     def unit(self, point: Point, index: Int[Array, ""] | int) -> Unit:
         if self.units == 1:
             index = 0
-        own = map_arrays(lambda part: part[index], (point.effects, self.covariates))
-        return self.resolve(point.common, *own).unit
+        given = map_arrays(lambda part: part[index], (point.effects, self.covariates))
+        return self.resolve(point.common, *given).unit
 
     def per_unit(self, function: Callable[..., Any], point: Point, *arrays: Any) -> Any:
         """`function(resolved, *rows)` for each unit, given that unit's row of each array."""
@@ -108,18 +108,18 @@ class Problem(eqx.Module):
     ) -> Any:
         """`function(unit, start, intervals, *rows)` for each segment of a block."""
 
-        def own(index: Any) -> tuple[Array, Covariates]:
+        def of_unit(index: Any) -> tuple[Array, Covariates]:
             return map_arrays(lambda part: part[index], (point.effects, self.covariates))
 
         def one(segment: Segments, given: tuple | None, *rows: Any) -> Any:
-            effects, covariates = given or own(0)
+            effects, covariates = given or of_unit(0)
             unit = self.resolve(point.common, effects, covariates).unit
             start = jnp.where(segment.opens, unit.start, segment.start)
             return function(unit, start, *delivered(unit, (segment.intervals, *rows)))
 
         is_scalar, given = (
             len(self.outline.states) == 1,
-            own(block.unit) if self.units > 1 else None,
+            of_unit(block.unit) if self.units > 1 else None,
         )
         with fenced(not is_scalar):
             return map_lanes(one, 400 if is_scalar else 40, block, given, *arrays)
@@ -149,9 +149,9 @@ class Problem(eqx.Module):
         return terms.sum()[None] if self.units == 1 else jnp.zeros(self.units).at[unit].add(terms)
 
     def log_prior(self, point: Point) -> tuple[Scalar, Float[Array, " units"]]:
-        """Of the common parameters, and of each unit's effects given them."""
-        common, effects = self.per_unit(lambda r: (r.log_common, r.log_effects), point)
-        return common[0], effects
+        """Of the population parameters, and of each unit's effects given them."""
+        population, effects = self.per_unit(lambda r: (r.log_common, r.log_effects), point)
+        return population[0], effects
 
     def opening_terms(self, point: Point) -> tuple[Float[Array, " units"], Float[Array, "units d"]]:
         """Each unit's log density of what was observed at t0, and its initial state."""
@@ -183,20 +183,22 @@ class Problem(eqx.Module):
 
     def with_values(self, point: Point, values: Mapping[str, Any]) -> Point:
         """`point` with some parameters set to these values: the inverse of `values`."""
-        own = {
+        by_unit = {
             name: jnp.broadcast_to(value, (self.units, *self.slot(name).shape))
             for name, value in values.items()
             if self.slot(name).per_unit
         }
 
-        def one(effects: Array, covariates: Covariates, own: Mapping[str, Array]) -> list[Array]:
+        def one(
+            effects: Array, covariates: Covariates, by_unit: Mapping[str, Array]
+        ) -> list[Array]:
             parts = [jnp.asarray(point.common), jnp.asarray(effects)]
 
             def take(site: Site) -> Array:
                 span = self.slot(site.name).span
                 if site.name in values:
                     free = priors.unconstrain(
-                        site.law, jnp.asarray(own.get(site.name, values[site.name]), float)
+                        site.law, jnp.asarray(by_unit.get(site.name, values[site.name]), float)
                     )
                     if site.observed is not None:
                         free = jnp.where(jnp.isnan(site.observed), free, 0.0)
@@ -206,8 +208,8 @@ class Problem(eqx.Module):
             self.walk(take, covariates)
             return parts
 
-        common, effects = vmap(one)(point.effects, self.covariates, own)
-        return Point(common[0], effects)
+        population, effects = vmap(one)(point.effects, self.covariates, by_unit)
+        return Point(population[0], effects)
 
 
 def finite_or_zero_density(log_density: Array) -> Array:
@@ -217,5 +219,5 @@ def finite_or_zero_density(log_density: Array) -> Array:
 
 def build_problem(walk: Walk, dataset: Dataset, structure: Structure) -> Problem:
     opening: Intervals = jax.tree.map(lambda part: part[dataset.first], timeline(dataset))
-    own, observed, t0 = as_working((covariates(dataset), opening.observed, opening.time))
-    return Problem(walk, own, observed, t0, structure)
+    by_unit, observed, t0 = as_working((covariates(dataset), opening.observed, opening.time))
+    return Problem(walk, by_unit, observed, t0, structure)

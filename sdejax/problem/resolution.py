@@ -65,7 +65,7 @@ def examine(model: Model, dataset: Dataset) -> Structure:
 
     def take(site: Site) -> Array:
         if site.law.is_discrete:
-            raise ValueError(f"{site.name!r} has a discrete law. Parameters must be continuous.")
+            raise ValueError(f"{site.name!r} has a discrete prior. Parameters must be continuous.")
         if site.name in slots or site.name in model.states:
             raise ValueError(f"Two quantities of the model are called {site.name!r}. Rename one.")
         first = sum(slot.size for slot in slots.values() if slot.per_unit == site.per_unit)

@@ -41,7 +41,7 @@ class Structure(NamedTuple):
 
     @property
     def names(self) -> list[str]:
-        """Of the parameters, with the common ones first."""
+        """Of the parameters, with the population's first."""
         return [slot.name for slot in sorted(self.slots, key=lambda slot: slot.per_unit)]
 
     def common_name(self, coordinate: Any) -> str:

@@ -16,9 +16,9 @@ from .problem import Point, Problem
 def explicit_terms(
     problem: Problem, point: Point
 ) -> tuple[Float[Array, "units q q"], Float[Array, "units q"]]:
-    """The precision and score that each unit's effects get from their law and the row at t0.
+    """The precision and score that each unit's effects get from their prior and the row at t0.
 
-    These two can change by orders of magnitude with the common parameters, and so make funnels.
+    These two can change by orders of magnitude with the population parameters, and so make funnels.
     """
     size = point.effects.shape[1]
     if size == 0:
@@ -41,7 +41,7 @@ def explicit_terms(
 
 
 class EffectsGuide(eqx.Module):
-    """A normal approximation to each unit's effects, given the common parameters.
+    """A normal approximation to each unit's effects, given the population parameters.
 
     It joins the explicit terms, taken at the current parameters, to a fixed quadratic for the rest
     of the unit's likelihood. So it acts as the centred form where the data are strong, as the
@@ -51,21 +51,21 @@ class EffectsGuide(eqx.Module):
     anchor: Point
     information: Float[Leaf, "units q q"]
     score: Float[Leaf, "units q"]  # of the explicit terms at the anchor
-    coupling: Float[Leaf, "units q p"]  # how the rest's score moves with the common parameters
+    coupling: Float[Leaf, "units q p"]  # how the rest's score moves with the population parameters
 
     def conditional(
-        self, problem: Problem, common: Float[Array, " p"]
+        self, problem: Problem, population: Float[Array, " p"]
     ) -> tuple[Float[Array, "units q"], Float[Array, "units q q"]]:
-        """Each unit's mean, and the root of its precision."""
-        precision, score = explicit_terms(problem, Point(common, self.anchor.effects))
-        score += (self.coupling * (common - self.anchor.common)).sum(-1) - self.score
+        """Each unit's mean, and the Cholesky factor of its precision."""
+        precision, score = explicit_terms(problem, Point(population, self.anchor.effects))
+        score += (self.coupling * (population - self.anchor.common)).sum(-1) - self.score
 
         def one(precision: Array, score: Array) -> tuple[Array, Array]:
-            root = linalg.cholesky(precision)
-            return linalg.solve_transposed(root, linalg.solve_lower(root, score)), root
+            chol = linalg.cholesky(precision)
+            return linalg.solve_transposed(chol, linalg.solve_lower(chol, score)), chol
 
-        shift, root = vmap(unrolled(one))(precision + self.information, score)
-        return self.anchor.effects + shift, root
+        shift, chol = vmap(unrolled(one))(precision + self.information, score)
+        return self.anchor.effects + shift, chol
 
     def standardise(
         self, problem: Problem, point: Point
@@ -73,27 +73,27 @@ class EffectsGuide(eqx.Module):
         """The inverse of `place`, and the same log Jacobian."""
         if point.effects.shape[1] == 0:
             return point.effects, jnp.zeros(len(point.effects))
-        mean, root = self.conditional(problem, point.common)
-        standard = (root * (point.effects - mean)[:, :, None]).sum(1)
-        return standard, -jax.vmap(linalg.log_determinant)(root)
+        mean, chol = self.conditional(problem, point.common)
+        standard = (chol * (point.effects - mean)[:, :, None]).sum(1)
+        return standard, -jax.vmap(linalg.log_determinant)(chol)
 
     def place(
-        self, problem: Problem, common: Float[Array, " p"], standard: Float[Array, "units q"]
+        self, problem: Problem, population: Float[Array, " p"], standard: Float[Array, "units q"]
     ) -> tuple[Point, Float[Array, " units"]]:
         """The point with these standardised effects, and each unit's log Jacobian."""
         if standard.shape[1] == 0:
-            return Point(common, standard), jnp.zeros(len(standard))
-        mean, root = self.conditional(problem, common)
+            return Point(population, standard), jnp.zeros(len(standard))
+        mean, chol = self.conditional(problem, population)
 
-        def one(root: Array, standard: Array) -> tuple[Array, Scalar]:
-            return linalg.solve_transposed(root, standard), -jnp.log(linalg.diagonal(root).prod())
+        def one(chol: Array, standard: Array) -> tuple[Array, Scalar]:
+            return linalg.solve_transposed(chol, standard), -jnp.log(linalg.diagonal(chol).prod())
 
-        offset, log_jacobian = vmap(unrolled(one))(root, standard)
-        return Point(common, mean + offset), log_jacobian
+        offset, log_jacobian = vmap(unrolled(one))(chol, standard)
+        return Point(population, mean + offset), log_jacobian
 
 
 class Whitening(eqx.Module):
-    """The map from a flat vector, the common parameters first, to a point."""
+    """The map from a flat vector, the population parameters first, to a point."""
 
     centre: Float[Leaf, " p"]
     root: Float[Leaf, "p p"]
@@ -106,10 +106,10 @@ class Whitening(eqx.Module):
         return self.centre.shape[-1] + self.shift.shape[-1]
 
     def place(self, problem: Problem, white: Float[Array, " n"]) -> tuple[Point, Scalar, Array]:
-        """The point, and the log priors of its common part and of each unit's, up to constants."""
-        common, standard = jnp.split(white, [len(self.centre)])
-        common = fused(lambda: self.centre + (self.root * common).sum(-1))()
+        """The point, and its log priors for the population and each unit, up to constants."""
+        population, standard = jnp.split(white, [len(self.centre)])
+        population = fused(lambda: self.centre + (self.root * population).sum(-1))()
         standard = (self.shift + self.scale * standard).reshape(self.guide.score.shape)
-        point, log_jacobian = self.guide.place(problem, common, standard)
+        point, log_jacobian = self.guide.place(problem, population, standard)
         log_common, log_effects = problem.log_prior(point)
         return point, log_common, log_effects + log_jacobian

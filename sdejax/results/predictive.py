@@ -107,8 +107,8 @@ class Predictive(Result):
             plan = joined(model, design, self._table, fitted, given)
             rows, size = plan.rows, plan.size
             if given == "population":
-                own = design if is_table(times) else pd.concat([design, self._unobserved()])
-                rows = read_alone(model, own.reset_index(drop=True), fitted.layout)
+                whole = design if is_table(times) else pd.concat([design, self._unobserved()])
+                rows = read_alone(model, whole.reset_index(drop=True), fitted.layout)
             wanted, present = wanted_rows(model, rows, size), np.unique(rows.units[:size])
             dataset = _dataset(model, rows, present, fitted, wanted.stops)
             known = plan.known[np.unique(plan.rows.units[:size])]
@@ -125,10 +125,10 @@ class Predictive(Result):
             if given == "data":
                 anchors = _anchors(plan, present, dataset, fitted, states)
                 if len(units := np.flatnonzero(plan.measured[present] | (known < 0))):
-                    values, anchors, doubts = conditioned(
+                    values, anchors, notes = conditioned(
                         walk_of(model), structure, dataset, units, values, anchors, seed
                     )
-                    plan.notes.extend(doubts)
+                    plan.notes.extend(notes)
             latent, observed, _ = simulate_rows(
                 model, structure, dataset, wanted, draws, seed, values, anchors
             )
@@ -184,8 +184,8 @@ class Predictive(Result):
             if not np.isfinite(simulated[:, ~np.isnan(observed)]).all():
                 raise ValueError(f"Some simulated values of {column!r} are not finite.")
             for group, rows in groups.groupby(groups.where(~np.isnan(observed))).indices.items():
-                own = np.asarray(x, float)[rows], observed[rows], simulated[:, rows]
-                found = compared(*own, bins, quantiles, level, corrected)
+                arrays = np.asarray(x, float)[rows], observed[rows], simulated[:, rows]
+                found = compared(*arrays, bins, quantiles, level, corrected)
                 keys = {"column": column} | ({} if by is None else {"group": group})
                 records += [keys | record for record in found]
         return pd.DataFrame(records)
@@ -267,7 +267,10 @@ def _dataset(
     numbers = dict(rows.numbers)
     for declared in model.row_inputs:  # a unit needs none, unless it has measurements to weigh
         laws = zip(model.law_columns, model.law_inputs, strict=True)
-        names = [declared.column, *(n for own, inputs in laws if declared in inputs for n in own)]
+        names = [
+            declared.column,
+            *(n for columns, inputs in laws if declared in inputs for n in columns),
+        ]
         is_filled = np.any([~np.isnan(numbers[name]) for name in names], axis=0)
         is_empty = np.bincount(rows.units, is_filled)[rows.units] == 0
         numbers[declared.column] = np.where(is_empty, 1.0, numbers[declared.column])
@@ -314,7 +317,7 @@ def _like(dataset: Dataset, fitted: Dataset, known: np.ndarray) -> Dataset:
     longest = fitted.layout.max_step or sizes.max()
     if longest == 0 or fitted.layout.is_automatic:
         return dataset
-    own = known[dataset.unit]
-    within = np.minimum(fitted.nodes_at(own, dataset.time), len(sizes) - 1)
-    is_within = (fitted.unit[within] == own) & (sizes[within] > 0)
+    fitted_unit = known[dataset.unit]
+    within = np.minimum(fitted.nodes_at(fitted_unit, dataset.time), len(sizes) - 1)
+    is_within = (fitted.unit[within] == fitted_unit) & (sizes[within] > 0)
     return dataset.with_step_size(np.where(is_within, sizes[within], longest))
