@@ -6,6 +6,7 @@ from .mcmc.bridged.pseudo_marginal import CPMMH, PMMH
 from .mcmc.gradient.hmc import HMC
 from .mcmc.gradient.lna import LNA, LNAA, LNAM, RRTR
 from .mcmc.gradient.marginal import Kalman, Mesh
+from .mcmc.independence.sampler import Particles
 
 __all__ = [
     "ACPMMH",
@@ -20,4 +21,5 @@ __all__ = [
     "Innovation",
     "Kalman",
     "Mesh",
+    "Particles",
 ]

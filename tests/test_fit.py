@@ -1,11 +1,13 @@
 """One fit of the linear model, and all that can be done with it."""
 
+import itertools
 import json
 import shutil
 import subprocess
 import sys
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import arviz_stats
 import jax
@@ -17,7 +19,7 @@ import xarray as xr
 
 import sdejax as sj
 from sdejax._compile import runtime
-from sdejax.diagnostics import stalling
+from sdejax.diagnostics import thresholds
 from sdejax.mcmc import driver
 from sdejax.mcmc.gradient import hamiltonian
 
@@ -91,7 +93,7 @@ def test_a_fit_killed_in_warm_up_resumes_with_the_same_draws(fit, tmp_path):
     path = tmp_path / "run.ckpt"
     script = f"""
 import sdejax as sj, time
-from sdejax.samplers import hamiltonian
+from sdejax.mcmc.gradient import hamiltonian
 from tests import linear
 hamiltonian._finish = lambda *_: time.sleep(600)
 sj.fit(linear.model(), linear.TABLE, checkpoint={str(path)!r}, **{OPTIONS})
@@ -212,18 +214,19 @@ def test_the_unconstrained_density_differs_from_the_posterior_by_a_constant(doub
     assert differences[0] == pytest.approx(differences[1], abs=1e-8)
 
 
-def test_the_grids_error_is_the_bias_of_the_euler_posterior(fit):
+def test_the_grids_error_errs_above_the_bias_of_the_euler_posterior(fit):
     for index, name in enumerate(("damping", "sigma")):
         (coarse, sd), (fine, _) = (
             oracles.grid_moments(density, logs[index])
             for logs, density, *_ in (linear.grid(steps=n) for n in (linear.STEPS, None))
         )
-        assert fit.grid_error[name] == pytest.approx(abs(coarse - fine) / sd, rel=0.3, abs=0.03)
+        bias = abs(coarse - fine) / sd
+        assert bias - 0.03 < fit.grid_error[name] < 1.5 * bias + 0.03
     assert any("grid is too coarse" in text for text in fit.warnings)
 
 
 def test_a_fit_that_is_going_nowhere_stops_and_says_why(fit, monkeypatch):
-    monkeypatch.setattr(stalling, "PATIENCE", 0.0)
+    monkeypatch.setattr(thresholds, "PATIENCE", 0.0)
     assert sj.fit(linear.model(), linear.TABLE, **OPTIONS).posterior.sizes["draw"] == 1000
 
     def crawl(chains, *_):
@@ -233,3 +236,38 @@ def test_a_fit_that_is_going_nowhere_stops_and_says_why(fit, monkeypatch):
     with pytest.warns(sj.ConvergenceWarning) as caught:
         stopped = sj.fit(linear.model(), linear.TABLE, **OPTIONS)
     assert "Warm-up was stopped" in str(caught[0].message) and stopped.posterior.sizes["draw"] <= 20
+
+
+def test_a_deadline_gives_what_there_is_with_a_warning(fit):
+    with pytest.warns(sj.ConvergenceWarning) as caught:
+        stopped = sj.fit(linear.model(), linear.TABLE, max_seconds=1e-3, **OPTIONS)
+    assert "`max_seconds`" in str(caught[0].message) and stopped.posterior.sizes["draw"] == 20
+    with pytest.raises(ValueError, match="must be a positive number"):
+        sj.fit(linear.model(), linear.TABLE, max_seconds=0, **OPTIONS)
+
+
+def test_a_slow_clock_changes_no_draw(fit, monkeypatch):
+    ticks = itertools.count(step=1000.0)
+    monkeypatch.setattr(runtime, "time", SimpleNamespace(perf_counter=lambda: next(ticks)))
+    again = sj.fit(linear.model(), linear.TABLE, draws=2000, **OPTIONS)
+    assert again.posterior.equals(fit.posterior)
+
+
+def test_chains_that_only_need_longer_run_longer(fit, monkeypatch):
+    def shortened(worth, chains):
+        finish(worth, chains)
+        chains.tune(step_size=np.array([0.25]), num_steps=np.array([1], np.int32))
+        chains.thin = 1
+
+    finish = hamiltonian._finish
+    monkeypatch.setattr(hamiltonian, "_finish", shortened)
+    longer = sj.fit(linear.model(), linear.TABLE, **OPTIONS)
+    assert longer._details["thin"] > 1 and longer.posterior.sizes["draw"] == 1000
+    assert not any("converged" in text for text in longer.warnings)
+    linear.assert_exact(longer.posterior)
+
+
+def test_the_energy_is_there_for_arviz(fit):
+    energy = fit.sample_stats["energy"].to_numpy()
+    # The fraction of missing information: one for a normal posterior, and two for lone draws.
+    assert 0.5 < (np.diff(energy) ** 2).mean() / energy.var() < 2

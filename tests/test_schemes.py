@@ -1,11 +1,15 @@
 """The time steps, and what is read from a user's equation."""
 
+import functools
+import itertools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 import scipy.linalg
+import scipy.special
 
 import sdejax as sj
 from benchmarks import hard
@@ -14,7 +18,7 @@ from sdejax.analysis.traits import region_of, traits_of
 from sdejax.likelihoods.guided.likelihood import guided_likelihood
 from sdejax.model.forcing import Forcing
 from sdejax.paths.halving import Halved
-from sdejax.paths.schemes import Euler, Linearised, Taylor, linear_transition
+from sdejax.paths.schemes import Euler, Linearised, Platen, Taylor, linear_transition
 from sdejax.problem.resolution import single
 
 from .estimators import dataset_of
@@ -51,6 +55,52 @@ def test_a_scheme_keeps_the_stationary_law_to_its_order(kind, order, double):
         return (law - exact / exact.sum()) @ x**2
 
     assert np.log2(error(0.02) / error(0.01)) == pytest.approx(order, abs=0.15)
+
+
+class Bilinear(sj.SDE):
+    """Its two noises do not commute, and all its moments follow linear equations."""
+
+    states = ("a", "b")
+    slope = np.array([[-0.6, 0.5], [-0.3, 0.2]])
+    noises = np.array([[[0.7, 0.3], [0.0, 0.2]], [[0.1, -0.2], [0.4, 0.8]]])
+
+    def drift(self, t, x):
+        return self.slope @ x
+
+    def diffusion(self, t, x):
+        return (self.noises @ x).T
+
+    def moment(self, x, power, dt):
+        def at(matrix, place):
+            return functools.reduce(
+                np.kron, [matrix if i == place else np.eye(2) for i in range(power)]
+            )
+
+        rate = sum(at(self.slope, i) for i in range(power))
+        pairs = itertools.product(self.noises, itertools.combinations(range(power), 2))
+        rate = rate + sum(at(noise, i) @ at(noise, j) for noise, (i, j) in pairs)
+        return scipy.linalg.expm(rate * dt) @ functools.reduce(np.kron, [x] * power)
+
+
+@pytest.mark.parametrize(
+    ("scheme", "order"),
+    [(kind(is_skewed=True), 2) for kind in (Platen, Taylor, Linearised)] + [(Taylor(), 1)],
+)
+def test_the_weak_order_under_noise_that_depends_on_the_state(scheme, order, double):
+    sde, x, line = Bilinear(), np.array([1.0, 0.6]), np.linspace(-8, 8, 161)
+    noise = np.stack(np.meshgrid(line, line), -1).reshape(-1, 2)
+    weights = scipy.special.softmax(-(noise**2).sum(1) / 2)
+    step = jax.jit(jax.vmap(lambda z, dt: scheme.sample(sde, Forcing(), 0.0, x, dt, z), (0, None)))
+
+    def error(dt):
+        ends, products, errors = np.asarray(step(noise, dt)), np.ones((len(noise), 1)), []
+        for power in range(1, 5):
+            products = (products[:, :, None] * ends[:, None]).reshape(len(noise), -1)
+            errors.append(np.abs(weights @ products - sde.moment(x, power, dt)).max())
+        return max(errors)
+
+    # One step's error is of one order more than that of a whole path.
+    assert np.log2(error(0.004) / error(0.002)) == pytest.approx(order + 1, abs=0.1)
 
 
 @pytest.mark.parametrize(

@@ -35,3 +35,8 @@ def announce(activity: str) -> None:
     """Say what is being done, on the bar that is open, if one is."""
     if (bar := _bar.get()) is not None:
         bar.set_description_str(activity)
+
+
+def silence() -> None:
+    """For a job in the background, whose activity is not what the user waits for."""
+    _bar.set(None)

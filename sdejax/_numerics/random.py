@@ -39,11 +39,15 @@ def _series(coefficients: list[float], square: Array) -> Array:
     return total
 
 
+def on_half_circle(angle: Array) -> tuple[Array, Array]:
+    """The cosine and the sine, within π/2 of zero. The library's are not vectorised."""
+    return _series(_COSINE, angle**2), angle * _series(_SINE, angle**2)
+
+
 def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = None) -> Array:
     """Standard normal draws; in float64, two from each 64 bits by the Box-Muller transform.
 
-    The radius takes 39 bits and reaches 7.4. The angle takes 25, and its sine and cosine are
-    polynomials, because the library's are not vectorised.
+    The radius takes 39 bits and reaches 7.4. The angle takes 25.
     """
     dtype, size = dtype or float_type(), math.prod(shape)
     if dtype != jnp.float64 or size < 16:
@@ -57,7 +61,6 @@ def normal(key: PRNGKeyArray, shape: tuple[int, ...], dtype: Any = None) -> Arra
         return (mantissa | 0x3FF0000000000000).view(dtype) - (1 - 0.5 ** (width + 1))
 
     radius = jnp.sqrt(-2 * jnp.log(uniform(25, 39)))
-    angle = jnp.pi * (uniform(1, 24) - 0.5)
-    cosine, sine = _series(_COSINE, angle**2), angle * _series(_SINE, angle**2)
+    cosine, sine = on_half_circle(jnp.pi * (uniform(1, 24) - 0.5))
     pairs = jnp.concatenate([radius * jnp.where(bits & 1, cosine, -cosine), radius * sine])
     return pairs[:size].reshape(shape)

@@ -1,6 +1,5 @@
 """`fit`: from a model and a table to posterior draws."""
 
-import functools
 import os
 import warnings
 from collections.abc import Mapping
@@ -12,13 +11,14 @@ import pandas as pd
 import xarray as xr
 
 from .._compile.runtime import float_type, timed, working_precision
+from .._numerics.deadline import deadline, is_overdue
 from .._numerics.progress import progress_bar
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
+from ..diagnostics import thresholds
 from ..diagnostics.approximations import approximations
 from ..diagnostics.findings import doubts
-from ..diagnostics.mixing import Mixing
-from ..diagnostics.stalling import stalled_sampling, stalled_warm_up
+from ..diagnostics.stalling import stalled_warm_up
 from ..mcmc import driver
 from ..mcmc.checkpoint import Checkpoint
 from ..mcmc.gradient.hmc import HMC
@@ -26,6 +26,8 @@ from ..mcmc.method import Method
 from ..mcmc.registry import method_named
 from ..model.model import Model
 from ..planning.choice import planned, recalled
+from ..planning.length import OVERDUE, Sampled, remedy, sampled
+from ..planning.plan import Plan
 from ..planning.warming import warmed_up
 from ..problem.labels import draws_dataset, observed_dataset
 from ..problem.resolution import single
@@ -71,6 +73,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     checkpoint: str | os.PathLike | None = None,
+    max_seconds: float | None = None,
 ) -> Fit:
     """Sample the posterior of a model's parameters and states.
 
@@ -93,6 +96,8 @@ def fit(
         seed: The same seed gives the same draws.
         progress: Whether to show a progress bar.
         checkpoint: A file in which to keep the run. The same call again resumes from it.
+        max_seconds: Stop at the first chance after so long, and give what there is, with a warning.
+            Without it, the result does not depend on how fast the machine is.
     """
     check_model(model)
     check_counts(chains=chains, draws=draws, seed=seed)
@@ -100,7 +105,7 @@ def fit(
     store = None if checkpoint is None else Checkpoint(checkpoint)
     if store and store.is_inherited:
         model, layout, asked = store.as_begun(model), store.begun_layout(layout), asked or HMC()
-    with working_precision(precision):
+    with working_precision(precision), deadline(max_seconds):
         rows = read_rows(model, data, layout)
         batch = single(model, build_dataset(model, rows), init, seed)
         if not batch.structure.slots and not np.isnan(batch.datasets[0].known).any():
@@ -109,29 +114,76 @@ def fit(
             asked.check(batch)
         if store:
             store.claim(asked, batch, chains)
-        with progress_bar(progress, None, "reading the model", "stage") as bar:
-            with timed(timings := {}, "warmup"):
-                record = store and store.plan
-                plan = recalled(asked, batch, record) if record else planned(asked, batch, chains)
-            run: Any = None
-            notes = []
-            for run in warmed_up(plan, chains, timings, resume=store and store.resume):
-                if fault := run.fault(0):
-                    raise ValueError(fault)
-                if store and run.stage:
-                    store.save(run)
-                bar.update()
-                if stall := stalled_warm_up(run.timings["warmup"], run.chains.sampler.reach):
-                    draws, ess, notes = max(run.draws, min(draws, 20)), None, [stall]
-                    break
-        job = _Job(run, model, rows.as_frame(np.arange(len(rows.time))), rows.origin)
-        return _sample(job, draws, ess, progress, None if notes else store, notes, may_stop=True)
+        with (
+            progress_bar(progress, None, "reading the model", "stage"),
+            timed(timings := {}, "warmup"),
+        ):
+            record = store and store.plan
+            plan = (
+                recalled(asked, batch, record) if record else planned(asked, batch, chains, draws)
+            )
+        done = _finished(plan, chains, draws, ess, timings, progress, store)
+        table = rows.as_frame(np.arange(len(rows.time)))
+        return _result(_Job(done.run, model, table, rows.origin), done.draws, done.notes)
 
 
-def extend(fit: Fit, draws: int = 0, *, ess: float | None = None, progress: bool = True) -> Fit:
+def _finished(
+    plan: Plan,
+    chains: int,
+    draws: int,
+    ess: float | None,
+    timings: dict[str, float],
+    progress: bool,
+    store: Checkpoint | None,
+) -> Sampled:
+    """Warm up and sample, and then mend what can be mended within the budget."""
+    course: Any = plan
+    while True:
+        if isinstance(course, Plan):
+            course, stop = _warm(course, chains, timings, progress, store)
+            if stop:  # its draws are not stored, so that a checkpoint can go on with warm-up
+                few = max(course.draws, min(draws, thresholds.FEWEST_DRAWS))
+                return _sample(course, few, None, progress, None, False)._replace(notes=[stop])
+        done = _sample(course, draws, ess, progress, store, True)
+        if done.was_stopped or ess is not None or (store and store.has_older_draws):
+            return done
+        with timed(timings := dict(done.run.timings), "sampling"):
+            if (course := remedy(done.run, done.draws, draws)) is None:
+                return done
+
+
+def _warm(
+    plan: Plan, chains: int, timings: dict[str, float], progress: bool, store: Checkpoint | None
+) -> tuple[driver.Run, str | None]:
+    """Also gives the reason why warm-up was cut short, if it was."""
+    run: Any = None
+    with progress_bar(progress, None, "warming up", "stage") as bar:
+        for run in warmed_up(plan, chains, timings, resume=store and store.resume):
+            if fault := run.fault(0):
+                raise ValueError(fault)
+            if store and run.stage:
+                store.save(run, force=is_overdue())
+            bar.update()
+            if run.grid_error is not None:
+                continue
+            if run.stage and is_overdue():
+                return run, f"{OVERDUE}, during warm-up. Allow more, or leave it out."
+            if stall := stalled_warm_up(run.chains.spent, run.chains.sampler.reach):
+                return run, stall
+    return run, None
+
+
+def extend(
+    fit: Fit,
+    draws: int = 0,
+    *,
+    ess: float | None = None,
+    progress: bool = True,
+    max_seconds: float | None = None,
+) -> Fit:
     """A longer fit: `draws` more for each chain, and then more until `ess` is reached.
 
-    The draws are those that `fit` would have made if asked for them at first.
+    The chains go on as they would have if they had never paused. `max_seconds` is as for `fit`.
     """
     job: _Job | None = fit._run
     if job is None:
@@ -141,54 +193,30 @@ def extend(fit: Fit, draws: int = 0, *, ess: float | None = None, progress: bool
         )
     if draws or ess is None:
         check_counts(draws=draws)
-    with working_precision(fit._details["precision"]):
-        return _sample(
-            job, fit.posterior.sizes["draw"] + draws, ess, progress, None, [], may_stop=False
-        )
+    with working_precision(fit._details["precision"]), deadline(max_seconds):
+        done = _sample(job.run, fit.posterior.sizes["draw"] + draws, ess, progress, None, False)
+        return _result(job._replace(run=done.run), done.draws, done.notes)
 
 
 def _sample(
-    job: _Job,
+    run: driver.Run,
     draws: int,
     ess: float | None,
     progress: bool,
     store: Checkpoint | None,
-    notes: list[str],
-    *,
-    may_stop: bool,
-) -> Fit:
-    run, most = job.run, 100 * draws
-    try:
-        with progress_bar(progress, draws, "sampling", "draw") as bar:
-            while True:
-                for later in driver.sample(run, draws):
-                    run = later
-                    bar.update(run.draws - bar.n)
-                    if store:
-                        store.save(run)
-                    seconds = run.timings["sampling"] * may_stop
-                    measure = functools.partial(_mixing, run, draws)
-                    if stall := stalled_sampling(seconds, run.draws / draws, measure):
-                        ess, notes = None, [*notes, stall]
-                        break
-                reached = np.inf if ess is None else _least_ess(run, draws)
-                if ess is None or reached >= ess:
-                    break
-                if draws == most:
-                    notes.append(
-                        f"Stopped at {draws} draws, short of `ess={ess}`. Check the model."
-                    )
-                    break
-                bar.total = draws = min(most, int(draws * np.clip(1.1 * ess / reached, 1.1, 3)) + 1)
-    except KeyboardInterrupt:
-        if not run.draws:
-            raise
-        notes.append(
-            f"Interrupted after {run.draws} of {draws} draws. `sj.extend` goes on from here."
-        )
+    may_stall: bool,
+) -> Sampled:
+    def report(run: driver.Run, total: int) -> None:
+        bar.total = total
+        bar.update(run.draws - bar.n)
+        if store:
+            store.save(run)
+
+    with progress_bar(progress, draws, "sampling", "draw") as bar:
+        done = sampled(run, draws, ess, report, may_stall=may_stall)
     if store:
-        store.save(run, force=True)
-    return _result(job._replace(run=run), draws, notes)
+        store.save(done.run, force=True)
+    return done
 
 
 def _posterior(run: driver.Run, draws: int) -> tuple[xr.Dataset, xr.Dataset]:
@@ -200,26 +228,15 @@ def _posterior(run: driver.Run, draws: int) -> tuple[xr.Dataset, xr.Dataset]:
     return posterior, statistics.assign_coords(chain=posterior["chain"], draw=posterior["draw"])
 
 
-def _mixing(run: driver.Run, draws: int) -> Mixing:
-    mixing = run.findings(run.collected(draws)).mixing
-    assert mixing is not None
-    return mixing
-
-
-def _least_ess(run: driver.Run, draws: int) -> float:
-    mixing = _mixing(run, draws)
-    return mixing.ess[~mixing.is_state | mixing.is_state.all()].min(initial=np.inf)
-
-
 def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
     run, dataset = job.run, job.run.batch.datasets[0]
     posterior, statistics = _posterior(run, draws)
-    findings = run.findings(run.collected(draws))
+    findings = run.findings_of(draws)
     notes = notes + doubts(findings)
     if "diverging" in statistics:  # ArviZ's plots use it as a mask
         statistics["diverging"] = statistics["diverging"] > 0
     for note in notes:
-        warnings.warn(note, ConvergenceWarning, stacklevel=4)
+        warnings.warn(note, ConvergenceWarning, stacklevel=3)
     groups = {
         "posterior": posterior,
         "sample_stats": statistics,

@@ -5,15 +5,23 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol
 
 import numpy as np
 
-from ..optimize.mode import Mode
+from ..optimize.mode import Concerns
 from ..problem.structure import Structure
+from . import thresholds
 from .mixing import Mixing
+from .thresholds import GRID_TOLERANCE
 
-GRID_TOLERANCE = 0.1
-"""The bias that a grid may leave, in posterior s.d. or standard errors."""
+
+class Located(Protocol):
+    """The outcome of a search."""
+
+    @property
+    def faults(self) -> dict[int, str]: ...
+    def concerns(self, series: int) -> Concerns: ...
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,11 +30,11 @@ class Findings:
 
     method: str
     structure: Structure
-    mode: Mode
+    mode: Located
     series: int = 0
     mixing: Mixing | None = None
-    least_ess: float = 400
-    most_r_hat: float = 1.01
+    least_ess: float = thresholds.LEAST_ESS
+    most_r_hat: float = thresholds.MOST_R_HAT
     statistics: Mapping[str, float] = dataclasses.field(default_factory=dict)  # means
     grid_error: Mapping[str, float] = dataclasses.field(default_factory=dict)
     is_automatic: bool = False  # whether the grid was ours to choose
@@ -40,20 +48,18 @@ class Findings:
 def poor_mixing(found: Findings) -> str | None:
     if (mixing := found.mixing) is None:
         return None
-    # Among hundreds of effects and states, some R-hat passes 1.01 by chance.
-    least = np.where(mixing.is_common, found.least_ess, min(found.least_ess, 100))
-    most = np.where(mixing.is_common, found.most_r_hat, 1.05)
+    least = mixing.needed(found.least_ess)
+    most = np.where(mixing.is_common, found.most_r_hat, thresholds.MOST_OTHER_R_HAT)
     poor = np.flatnonzero((mixing.r_hat > most) | (mixing.ess < least) | (mixing.tail < least / 2))
     if not len(poor):
         return None
     worst = poor[np.minimum(mixing.ess, 2 * mixing.tail)[poor].argmin()]
     name, ess, tail, r_hat = (part[worst] for part in mixing[:4])
-    other = ", `method='auto'`" * (found.method not in ("hmc", "kalman", "mesh"))
     remedy = (
         "Try more `draws`, or `sj.extend(fit, ess=400)`."
-        if not r_hat > 1.05
-        else f"The chains disagree. Try tighter priors for what the data say little about, "
-        f"start values in `init=`{other}, or more `draws`."
+        if not r_hat > thresholds.MOST_OTHER_R_HAT
+        else "The chains disagree. Try tighter priors for what the data say little about, "
+        "start values in `init=`, another `method`, or more `draws`."
     )
     others = f", the least of {len(poor)} doubtful quantities" * (len(poor) > 1)
     fault = (
@@ -105,6 +111,15 @@ def _curved_drift(found: Findings) -> str | None:
 
 def _grid(found: Findings) -> str | None:
     poor = {name: error for name, error in found.grid_error.items() if error > GRID_TOLERANCE}
+    # Gibbs and EM have a check of their own.
+    if (
+        np.isnan([*found.grid_error.values()]).any()
+        and "reversion_per_step" not in found.statistics
+    ):
+        return (
+            "The grid could not be checked, so its bias is unknown. `sj.refine` fits again on a "
+            "finer one, and compares."
+        )
     if not poor:
         return None
     name = max(poor, key=poor.__getitem__)
@@ -128,10 +143,7 @@ def _boundary_law(found: Findings) -> str | None:
 
 
 def _second_mode(found: Findings) -> str | None:
-    rival = found.mode.rival[found.series]
-    if rival.size and np.isfinite(rival).all():
-        distance = np.abs(rival - found.mode.point.common[found.series])
-        index = (distance / np.linalg.norm(found.mode.root[found.series], axis=-1)).argmax()
+    if (index := found.mode.concerns(found.series).secondary) >= 0:
         return (
             f"The search found a second mode of similar mass, which differs most in "
             f"{found.structure.common_name(index)}, and which this result may not cover. Compare "
@@ -139,8 +151,17 @@ def _second_mode(found: Findings) -> str | None:
         )
 
 
+def _missed_mass(found: Findings) -> str | None:
+    if found.mode.concerns(found.series).has_missed_mass:
+        return (
+            "A particle filter finds a far higher likelihood than the guided paths do, so these "
+            "may follow a false path. Compare a fit with `method='particles'`, or give the states' "
+            "values in `init=`."
+        )
+
+
 def _strained_prior(found: Findings) -> str | None:
-    if found.mixing is not None and (index := found.mode.strained[found.series]) >= 0:
+    if found.mixing is not None and (index := found.mode.concerns(found.series).conflict) >= 0:
         return (
             f"{found.structure.common_name(index)} lies far out in the tail of its prior. Either "
             "that prior conflicts with the data, or the search for a start missed a better mode. "
@@ -200,6 +221,7 @@ REASONS: Sequence[Callable[[Findings], str | None]] = (
     _grid,
     _boundary_law,
     _second_mode,
+    _missed_mass,
     _strained_prior,
     _maximum_on_boundary,
     _singular_information,
@@ -210,3 +232,10 @@ REASONS: Sequence[Callable[[Findings], str | None]] = (
 
 def doubts(found: Findings) -> list[str]:
     return [text for reason in REASONS if (text := reason(found))]
+
+
+def sampling_faults(found: Findings) -> list[str]:
+    """Those of the warnings that a longer run, or another method, might be free of."""
+    reasons = (poor_mixing, _divergences, _undefined, _second_mode, _missed_mass)
+    reasons += (_grid,) * found.is_automatic
+    return [text for reason in reasons if (text := reason(found))]

@@ -8,6 +8,7 @@ import numpy as np
 from ..data.dataset import Dataset
 from ..problem.labels import by_node, flattened, label, parameter_variables
 from ..problem.structure import Slot, Structure
+from . import thresholds
 from .convergence import diagnose, ess_tail, has_moved
 
 _MOST_CHECKED = 200  # entries of one variable, spread evenly
@@ -23,6 +24,14 @@ class Mixing(NamedTuple):
     r_hat: np.ndarray
     is_common: np.ndarray
     is_state: np.ndarray
+
+    def needed(self, ess: float) -> np.ndarray:
+        """Each one's effective sample size, given that of a population parameter."""
+        return np.where(self.is_common, ess, min(ess, thresholds.LEAST_OTHER_ESS))
+
+    def shortfall(self, ess: float) -> float:
+        """How many times as long the chains must run to reach it."""
+        return float((self.needed(ess) / np.minimum(self.ess, 2 * self.tail)).max(initial=0))
 
 
 def measured(

@@ -13,30 +13,23 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
-from jaxtyping import Array, Float, Int, PRNGKeyArray, Scalar
+from jaxtyping import Array, Float, PRNGKeyArray, Scalar
 
 from .._compile.runtime import as_working, map_arrays
 from .._compile.unroll import unrolled
 from .._numerics.leaves import Leaf
 from .._numerics.random import normal
 from ..data.grid import fine_grid
-from ..paths.guided import Constraints, Evidence, guided_step
+from ..paths.guided import Constraints, guided_step
 from ..paths.relative import deviation
-from ..problem.problem import Point, Problem, finite_or_zero_density
+from ..problem.problem import Point, Problem
 from .guided.lane import Lane
 from .guided.likelihood import GuidedLikelihood, Reference
+from .particle.filter import run_filter
 
 
 def _at(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda part: part[index], tree)
-
-
-def _ancestors(shares: Float[Array, " n"], uniform: Scalar) -> Int[Array, " n"]:
-    """Systematic resampling, by counting offspring, which needs no search."""
-    total, count = jnp.cumsum(shares), len(shares)
-    born = jnp.floor(count * total / total[-1] + uniform).astype(int)
-    passed = jnp.cumsum(jnp.zeros(count, int).at[born].add(1, mode="drop"))
-    return jnp.minimum(passed, count - 1)
 
 
 def _filtered(lane: Lane, key: PRNGKeyArray, count: int, noises: int, trust: Scalar) -> Scalar:
@@ -63,39 +56,28 @@ def _filtered(lane: Lane, key: PRNGKeyArray, count: int, noises: int, trust: Sca
         )
         return x, particles[1] + log_weights - jnp.log(jacobians)
 
-    def through_row(particles: tuple[Array, Array], inputs: tuple) -> tuple[tuple, Scalar]:
-        row, first, last, uniform = inputs
+    def through_row(particles: tuple, inputs: tuple) -> tuple[tuple, Array]:
+        (x, expected), (row, first, last) = particles, inputs
+        step, rest = _at(lane.steps, last), _at(later, row)
 
-        def log_density(y: Array) -> Scalar:
-            return lane.unit.log_density(scheme.region.state(sde, y), _at(lane.observed, row))
+        def arrival(y: Array) -> tuple[Scalar, Scalar]:
+            density = lane.unit.log_density(scheme.region.state(sde, y), _at(lane.observed, row))
+            is_defined = scheme.is_defined(sde, step.forcing, step.time + step.dt, y)
+            outlook = rest.log_value(deviation(scheme.region, y, step.after))
+            return jnp.where(is_defined, density, -jnp.inf), outlook
 
-        x, log_weights = jax.lax.fori_loop(first, last + 1, advance, particles)
-        log_weights += each(log_density, x)
+        x, log_weights = jax.lax.fori_loop(first, last + 1, advance, (x.T, -expected))
+        density, outlook = each(arrival, x)
         if (slack := lane.slack) is not None:
-            own = slack._replace(value=slack.value[row], variance=slack.variance[row])
-            log_weights += own.log_densities(x.T).sum(1)
-        if len(grid.ends) == 1:
-            return (x, log_weights), jnp.zeros(())
-        rest: Evidence = _at(later, row)
-        centre = lane.steps.after[last]
-        outlook = each(lambda y: rest.log_value(deviation(scheme.region, y, centre)), x)
-        merits = finite_or_zero_density(log_weights + outlook)
-        shares = jnp.exp(merits - merits.max())
-        level = merits.max() + jnp.log(shares.mean())
-        is_uneven = shares.sum() ** 2 < 0.6 * count * (shares @ shares)
-        chosen = jnp.where(is_uneven, _ancestors(shares, uniform), jnp.arange(count))
-        return (x[:, chosen], jnp.where(is_uneven, -outlook[chosen], log_weights - level)), level
+            in_row = slack._replace(value=slack.value[row], variance=slack.variance[row])
+            density += in_row.log_densities(x.T).sum(1)
+        return (x.T, outlook), log_weights + density + outlook
 
-    rows, ends = jnp.arange(len(grid.ends)), jnp.asarray(grid.ends)
-    (x, log_weights), levels = jax.lax.scan(
-        through_row,
-        (jnp.tile(lane.start[:, None], count), jnp.zeros(count)),
-        (rows, jnp.append(0, ends[:-1] + 1), ends, jr.uniform(row_key, rows.shape)),
-    )
-    last = _at(lane.steps, ends[-1])
-    defined = each(lambda y: scheme.is_defined(sde, last.forcing, last.time + last.dt, y), x)
-    log_weights = jnp.where(defined, finite_or_zero_density(log_weights), -jnp.inf)
-    return levels.sum() + jax.nn.logsumexp(log_weights) - jnp.log(count) + lane.log_jacobian
+    ends = jnp.asarray(grid.ends)
+    rows = (jnp.arange(len(ends)), jnp.append(0, ends[:-1] + 1), ends)
+    first = (jnp.tile(lane.start, (count, 1)), jnp.zeros(count))
+    filtered = run_filter(through_row, first, rows, jr.uniform(row_key, (len(ends) + 1,)))
+    return filtered.log_increments.sum() + lane.log_jacobian
 
 
 class ParticleLikelihood(eqx.Module):

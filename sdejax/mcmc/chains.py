@@ -26,7 +26,7 @@ class Record(NamedTuple):
 
     draw: Draw
     values: dict[str, Any]
-    statistics: dict[str, Any]  # averaged over the moves since the draw before
+    statistics: dict[str, Any]  # averaged over the moves since the draw before, but for the energy
 
 
 def _swapped(tree: Any) -> Any:
@@ -72,7 +72,8 @@ def _advance(
     def keep(index: Array, carry: tuple[Any, Record]) -> tuple[Any, Record]:
         def repeat(iteration: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
             states, new = move(carry[0], iteration)
-            return states, jax.tree.map(lambda total, term: total + term / thin, carry[1], new)
+            means = jax.tree.map(lambda total, term: total + term / thin, carry[1], new)
+            return states, means | {name: new[name] for name in new.keys() & {"energy"}}
 
         begin = first + index * thin
         states, means = jax.lax.fori_loop(
@@ -103,6 +104,12 @@ class Chains:
     faults: dict[int, int | None]  # series with no positive density, and the node at fault if known
     iteration: int = 0
     thin: int = 1  # moves for each draw
+    spent: float = 0.0  # in work, as a likelihood counts it
+
+    @property
+    def work(self) -> float:
+        """Of one move of every chain, or zero if the sampler does not count it."""
+        return self.sampler.work * self.seeds[..., 0].size
 
     @property
     def capacity(self) -> int:
@@ -111,6 +118,11 @@ class Chains:
         effects = problem.units * problem.structure.size(True)
         numbers = self.nodes * len(problem.outline.states) + 4 * effects
         return int(np.clip(_CHUNK_BYTES / (4 * self.seeds.size * numbers), 1, 100))
+
+    @property
+    def granule(self) -> int:
+        """A call for fewer draws than this costs as much."""
+        return 1
 
     def advance(self, count: int, thin: int | None = None) -> Record:
         """Make at most `capacity` draws."""
@@ -130,6 +142,7 @@ class Chains:
                 _advance, shared, divided, axis, is_narrow=self.sampler.is_narrow
             )
         self.iteration += count * thin
+        self.spent += count * thin * self.work
         return jax.tree.map(lambda part: part[:, :, :count], record)
 
     def run(self, count: int, thin: int | None = None) -> Record:

@@ -21,7 +21,7 @@ from .driver import Run
 from .identity import Identity, digest
 from .method import Method
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OLD_SUBSTEPS = 10
 
 
@@ -42,6 +42,9 @@ class Checkpoint:
         self._header: dict[str, Any] = self._stored[0] if self._stored else {}
         # A run that began under format version 1 keeps that version's defaults.
         self.is_inherited = self._header.get("is_inherited", bool(self._stored))
+        # An older version's draws are never thinned away, or replaced by another method's.
+        is_older = self._header.get("format_version", FORMAT_VERSION) < FORMAT_VERSION
+        self.has_older_draws = self._header.get("has_older_draws", is_older)
         self.plan: dict[str, Any] | None = self._header.get("plan")
 
     def as_begun(self, model: Any) -> Any:
@@ -131,7 +134,11 @@ class Checkpoint:
             structure, [arrays[name] if name in kept else leaf for name, leaf in leaves]
         )
         chains = dataclasses.replace(
-            run.chains, **parts, iteration=header["iteration"], thin=header["thin"]
+            run.chains,
+            **parts,
+            iteration=header["iteration"],
+            thin=header["thin"],
+            spent=header.get("spent", 0.0),
         )
         errors = header.get("grid_error")
         return dataclasses.replace(
@@ -153,6 +160,7 @@ class Checkpoint:
             "format_version": FORMAT_VERSION,
             "identity": self._identity | self._subject.names,
             "is_inherited": self.is_inherited,
+            "has_older_draws": self.has_older_draws,
             "plan": run.plan,
             "grid_error": run.grid_error
             and {name: own.tolist() for name, own in run.grid_error.items()},
@@ -160,6 +168,7 @@ class Checkpoint:
             "stage": run.stage,
             "iteration": run.chains.iteration,
             "thin": run.chains.thin,
+            "spent": run.chains.spent,
             "timings": run.timings,
         }
         arrays: dict[str, Any] = self._subject.arrays | {

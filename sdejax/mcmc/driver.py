@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import jax
 import numpy as np
 
 from .._compile.runtime import timed
+from .._numerics.deadline import is_overdue
 from .._numerics.random import seeds
 from ..diagnostics import mixing
 from ..diagnostics.findings import Findings
@@ -36,6 +38,7 @@ class Run:
     stage: int = 0
     kept: Kept = dataclasses.field(default_factory=dict)
     plan: dict[str, Any] | None = None  # what a checkpoint needs to lay out the same grid
+    contender: Any = None  # another method that may yet take over
     reason: str = ""  # for the method and its grid
     grid_error: dict[str, np.ndarray] | None = None  # by series; None until it is checked
     touches: Sequence[str | None] = ()  # by series, as in `Findings`
@@ -46,6 +49,16 @@ class Run:
 
     def collected(self, draws: int | None = None) -> Kept:
         return jax.tree.map(lambda part: part[:, :, :draws], self.kept)
+
+    def findings_of(self, draws: int) -> Findings:
+        """In the first series' first draws. They take a while, so they are remembered."""
+        if draws not in self._found:
+            self._found[draws] = self.findings(self.collected(draws))
+        return self._found[draws]
+
+    @functools.cached_property
+    def _found(self) -> dict[int, Findings]:
+        return {}
 
     def findings(self, kept: Kept, series: int = 0) -> Findings:
         """What there is to check in one series, given the `collected` draws."""
@@ -102,7 +115,7 @@ def begin(
         method,
         batch,
         mode,
-        Chains(sampler, states, keys, len(batch.datasets[0].time), faults or {}),
+        method.chains(sampler, states, keys, len(batch.datasets[0].time), faults or {}),
         timings,
     )
 
@@ -128,7 +141,8 @@ def sample(run: Run, draws: int) -> Iterator[Run]:
     count, done, room = 4, run.draws, None
     while done < draws:
         chains, timings = copy.copy(run.chains), dict(run.timings)
-        count = min(count, chains.capacity, draws - done)
+        count = 4 if is_overdue() else count
+        count = min(-(-count // chains.granule) * chains.granule, chains.capacity, draws - done)
         with timed(timings, "sampling"):
             chunk = _kept(chains.advance(count), states)
             if run.kept:  # an older checkpoint may lack a statistic that the sampler now reports

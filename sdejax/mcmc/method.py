@@ -28,6 +28,12 @@ class Method(eqx.Module):
     name: ClassVar[str]
     approximation: ClassVar[str | None] = None  # what it approximates beyond the time step
 
+    chains: ClassVar[type[Chains]] = Chains
+    has_grid: ClassVar[bool] = True  # of time steps or of cells, which leaves a bias
+    has_checked_grid: ClassVar[bool] = True  # which a finer one is compared with
+    starts_from_plan: ClassVar[bool] = False  # which finds its likelihood, its step and its start
+    follows_bounds: ClassVar[bool] = False  # whether its paths stay at a bound or leave it
+
     def check(self, batch: Batch) -> None:
         """Refuse a model that the method cannot fit, and name a method that can."""
 

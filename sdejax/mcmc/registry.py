@@ -6,11 +6,26 @@ from .bridged.pseudo_marginal import CPMMH, PMMH
 from .gradient.hmc import HMC
 from .gradient.lna import LNA, LNAA, LNAM, RRTR
 from .gradient.marginal import Kalman, Mesh
+from .independence.sampler import Particles
 from .method import Method
 
 METHODS: dict[str, type[Method]] = {
     method.name: method
-    for method in (HMC, Kalman, Mesh, LNA, PMMH, CPMMH, ACPMMH, Innovation, Gibbs, LNAA, LNAM, RRTR)
+    for method in (
+        HMC,
+        Kalman,
+        Mesh,
+        Particles,
+        LNA,
+        PMMH,
+        CPMMH,
+        ACPMMH,
+        Innovation,
+        Gibbs,
+        LNAA,
+        LNAM,
+        RRTR,
+    )
 }
 
 

@@ -33,6 +33,11 @@ class Sampler(eqx.Module):
         """On the host: how many posterior s.d. a move covers, if the kernel knows."""
         return 1.0
 
+    @property
+    def work(self) -> float:
+        """On the host: the cost of one move of one chain, or zero if the kernel does not know."""
+        return 0.0
+
     @abc.abstractmethod
     def step(self, key: PRNGKeyArray, state: Any) -> tuple[Any, dict[str, Scalar]]:
         """Move one chain of one series, and report on it. Names with `_` are for warm-up alone."""

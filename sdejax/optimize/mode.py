@@ -28,6 +28,14 @@ _APART = 50  # the squared distance, in s.d., at which two modes are distinct
 _KEPT = 1e300  # a score that no other start beats
 
 
+class Concerns(NamedTuple):
+    """What a search noticed, each as the coordinate of a population parameter, or -1."""
+
+    secondary: int = -1  # in which another mode of like mass differs most
+    conflict: int = -1  # whose prior all but rules the mode out
+    has_missed_mass: bool = False
+
+
 class Mode(NamedTuple):
     """By series: where the posterior is, and a normal approximation to it."""
 
@@ -42,6 +50,17 @@ class Mode(NamedTuple):
     faults: dict[int, str]  # the series that have no start
     search: Ascent
     best: np.ndarray  # of its starts
+    has_missed_mass: bool = False  # which another search has seen
+
+    def concerns(self, series: int) -> Concerns:
+        away = np.abs(self.rival[series] - self.point.common[series])
+        away = away / np.linalg.norm(self.root[series], axis=-1)
+        has_other = away.size and np.isfinite(self.rival[series]).all()
+        return Concerns(
+            int(away.argmax()) if has_other else -1,
+            int(self.strained[series]),
+            self.has_missed_mass,
+        )
 
 
 def _candidates(
@@ -127,8 +146,14 @@ def _strained(mode: Mode, summit: Summit, central: Point) -> np.ndarray:
     centres = search.point._replace(common=central.common[:, None] + 0 * search.point.common)
     drop = search.evaluate(centres).common[:, 0] - pick(summit.here.common, mode.best)
     distance = np.abs(mode.point.common - central.common) / pick(search.spread.common, mode.best)
+    return conflicting(drop, distance)
+
+
+def conflicting(drop: np.ndarray, distance: np.ndarray) -> np.ndarray:
+    """Given the log prior's drop from its centre: the coordinate that is to blame, or -1."""
+    size = distance.shape[-1]
     # Under normal priors the drop is half a χ² variable, which passes this once in a million.
-    return np.where(drop > size / 2 + 3 * np.sqrt(size) + 12, distance.argmax(1), -1)
+    return np.where(drop > size / 2 + 3 * np.sqrt(size) + 12, distance.argmax(-1), -1)
 
 
 def _climbed(search: Ascent) -> tuple[Mode, Summit]:
@@ -238,7 +263,12 @@ def refine_mode(
             np.linalg.pinv(newton.finite(refined.root)), mode.rival - refined.point.common
         )
         rival = where((away**2).sum(-1) <= _APART, np.nan * mode.rival, mode.rival)
-    return refined._replace(faults=mode.faults, rival=rival, strained=mode.strained)
+    return refined._replace(
+        faults=mode.faults,
+        rival=rival,
+        strained=mode.strained,
+        has_missed_mass=mode.has_missed_mass,
+    )
 
 
 def moved_to(mode: Mode, common: np.ndarray) -> Mode:
@@ -270,7 +300,7 @@ def blank_mode(batch: Batch, approximation: Approximation) -> Mode:
         follow,
     )
     none = np.full(series, -1)
-    return Mode._make((*as_working(parts), np.nan * point.common, none, {}, search, none))
+    return Mode._make((*as_working(parts), np.nan * point.common, none, {}, search, none, False))
 
 
 def on_grid(mode: Mode, old: Batch, new: Batch, likelihood: GuidedLikelihood) -> Mode:
@@ -365,5 +395,5 @@ def summarise(search: Ascent, summit: Summit, margin: float = 4) -> Mode:
     )
     parts = (search.point, search.reference, root, guide, within, follow)
     return Mode._make(
-        (*as_working(pick(parts, best)), rival, np.full(len(best), -1), {}, search, best)
+        (*as_working(pick(parts, best)), rival, np.full(len(best), -1), {}, search, best, False)
     )

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Scalar
 
 from .._compile.runtime import call, map_arrays, vmap
 from .._compile.unroll import fused
@@ -61,6 +61,15 @@ def start_point(
         problem.covariates, guess, own
     )
     return Point(common[0], effects), Point(common_spread[0], effects_spread)
+
+
+def prior_centre(
+    problem: Problem, init: Mapping[str, Array]
+) -> tuple[Float[Array, " p"], Float[Array, " p"], Scalar]:
+    """The population parameters' centres or `init`, their spreads, and the log prior there."""
+    size, guess = problem.structure.size(False), jnp.full(problem.covariates.start.shape, jnp.nan)
+    point, spread = start_point(problem, jnp.zeros(size), jnp.zeros(()), init, guess)
+    return point.common, spread.common, problem.log_prior(point)[0]
 
 
 def _terms(likelihood: GuidedLikelihood, point: Point, reference: Reference) -> tuple[Any, ...]:

@@ -276,8 +276,11 @@ def guided_step(
         innovation, term, length = _project(constraints, mean, root, factor, pull, innovation)
         log_weight, jacobian = log_weight + term, jacobian * length
     noise = linalg.solve_transposed(factor, pull + innovation)
-    inside = _is_inside(scheme, sde, step, x)
+    inside = scheme.starts_inside(sde, step.forcing, step.time, x)
+    rest = scheme.remainder(sde, step.forcing, step.time, x, step.dt, mean, noise)
     x = mean + root @ noise
+    if scheme.is_skewed:  # but not a step that must meet an exact value, which needs a density
+        x += rest if constraints is None else jnp.where(constraints.active.any(), 0.0, rest)
     x = x if constraints is None else _snapped(x, constraints)
     # Adding keeps the gradient, so a trajectory that crosses a boundary can come back intact.
     log_weight += jnp.where(inside, 0.0, -jnp.inf)
@@ -356,21 +359,14 @@ def policy_path(
         # Sums fuse, where a batch of small products would each be a call.
         noise = free - (gain * relative.deviation(scheme.region, mean, step.after)).sum(1)
         moved = mean + (root * noise).sum(1)
-        return moved, (moved, noise, _is_inside(scheme, sde, step, x))
+        if scheme.is_skewed:
+            moved += scheme.remainder(sde, step.forcing, step.time, x, step.dt, mean, noise)
+        return moved, (moved, noise, scheme.starts_inside(sde, step.forcing, step.time, x))
 
     free = policy.offset + jnp.exp(policy.log_scale) * (policy.upper * innovations[:, None]).sum(2)
     end, (path, noise, inside) = scan(advance, start, (steps, policy.gain, free), whole=True)
     weights = (policy.log_scale + 0.5 * (innovations**2 - noise**2)).sum(1)
     return path, weights + jnp.where(inside, 0.0, -jnp.inf) + _end_check(scheme, sde, steps, end)
-
-
-def _is_inside(scheme: Scheme, sde: SDE, step: Steps, x: Array) -> Array:
-    """Coefficients that are not finite spoil the weight by themselves, but for before a jump."""
-    jumped = scheme.region.state(sde, scheme.jump(sde, step.forcing, x))
-    inside = step.forcing.drive(sde).in_domain(step.time, jumped)
-    if step.forcing.keep is not None or step.forcing.bolus is not None:
-        inside &= scheme.is_defined(sde, step.forcing, step.time, x)
-    return inside
 
 
 def _end_check(scheme: Scheme, sde: SDE, steps: Steps, end: Array) -> Float[Array, " steps"]:

@@ -45,10 +45,14 @@ class Halved(Scheme):
             # Two points along each noise have the first half's mean and variance.
             ends, lates = jax.vmap(onward)(jnp.concatenate([early.T, -early.T]) * reach)
             change, spread = ends.mean(0), jnp.subtract(*jnp.split(ends, 2)) / (2 * reach)
-            # With many states, the noise at every point would cost d⁴.
-            late = lates.mean(0) if len(x) <= linalg.MAX_UNROLLED else late
+            # A skewed step has the noise's curvature already. With many states it would cost d⁴.
+            if len(x) <= linalg.MAX_UNROLLED and not self.is_skewed:
+                late = lates.mean(0)
             root += self.share * (_aligned(root, linalg.symmetric(spread.T @ spread + late)) - root)
         return whole + self.share * (change - whole), root
+
+    def _noise_field(self, driven: SDE, t: Scalar, x: State) -> Root:
+        return self.base._noise_field(driven, t, x)
 
     def _flow(self, slope: Matrix) -> Matrix:
         return self.base._flow(slope)

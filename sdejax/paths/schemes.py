@@ -1,12 +1,15 @@
-"""The time step. A scheme maps a state to the mean and the root of a Gaussian step."""
+"""The time step: a Gaussian step, and a remainder that makes it of weak order two."""
 
 import abc
+import dataclasses
 import math
+from collections.abc import Callable
 from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Scalar
 
 from .._compile.unroll import scan
@@ -20,6 +23,7 @@ Root = Float[Array, "d k"]
 Matrix = Float[Array, "d d"]
 
 _SQUARINGS = 14
+_BELL_MEAN = 0.6556795424187985  # of 1 / (1 + Z²), whose square has mean 1/2
 
 
 class Scheme(eqx.Module):
@@ -29,8 +33,16 @@ class Scheme(eqx.Module):
     # The columns of the noise's root to keep, if the others are always zero.
     live: tuple[int, ...] | None = eqx.field(static=True, default=None, kw_only=True)
 
+    # Whether a step has the terms that noise needs if it depends on the state.
+    is_skewed: bool = eqx.field(static=True, default=False, kw_only=True)
+
     name: ClassVar[str]
-    order: ClassVar[float]  # of the bias, in the step
+    order: ClassVar[float]  # of the bias, in the step, if the noise is additive or the step skewed
+
+    @property
+    def gaussian(self) -> "Scheme":
+        """The nearest scheme whose step has a density, as the one before an exact value must."""
+        return dataclasses.replace(self, is_skewed=False)
 
     def noises(self, dimension: int, columns: int) -> int:
         """How many normal variables a step takes, for a diffusion with this many columns."""
@@ -72,6 +84,51 @@ class Scheme(eqx.Module):
             root = held + share * (root - held)
         return y + change, root
 
+    def sample(
+        self, sde: SDE, forcing: Forcing, t: Scalar, y: State, dt: Scalar, noise: Float[Array, " k"]
+    ) -> State:
+        """The next state, from standard normal noise."""
+        mean, root = self.step(sde, forcing, t, y, dt)
+        return mean + root @ noise + self.remainder(sde, forcing, t, y, dt, mean, noise)
+
+    def remainder(
+        self,
+        sde: SDE,
+        forcing: Forcing,
+        t: Scalar,
+        y: State,
+        dt: Scalar,
+        mean: State,
+        noise: Float[Array, " k"],
+    ) -> State:
+        """What the step from `y` adds to the Gaussian one, which has this `mean`."""
+        if not self.is_skewed:
+            return jnp.zeros(len(y))
+        driven, y = self.driven(sde, forcing), self.jump(sde, forcing, y)
+        middle = self.region.clip(sde, y) + (mean - y) / 2
+        terms = self._skew(sde, driven, t, middle, dt, noise)
+        if not self.region.bounds:
+            return terms
+        # It fades from three s.d. off a bound to one, where its slope would have no limit.
+        inside = self.region.clip(sde, middle)
+        room = self.region.room(
+            sde, inside, self.root(driven, t + dt / 2, inside) * 3 * jnp.sqrt(dt)
+        )
+        share = jax.lax.stop_gradient(jnp.maximum(9 * room - 1, 0) / 8)
+        return jnp.where(share > 0, share**2 * terms, 0.0)
+
+    def _skew(
+        self, sde: SDE, driven: SDE, t: Scalar, middle: State, dt: Scalar, noise: Float[Array, " k"]
+    ) -> State:
+        def field(x: State) -> Root:
+            return self._noise_field(driven, t + dt / 2, self.region.clip(sde, x)) * jnp.sqrt(dt)
+
+        return _noise_terms(field, middle, noise) if self.is_skewed else jnp.zeros(len(middle))
+
+    def _noise_field(self, driven: SDE, t: Scalar, x: State) -> Root:
+        """A root of the covariance whose columns go with the first entries of a step's noise."""
+        return self.root(driven, t, x)
+
     def slope(
         self, sde: SDE, forcing: Forcing, t: Scalar, before: State, after: State, dt: Scalar
     ) -> Matrix:
@@ -84,6 +141,30 @@ class Scheme(eqx.Module):
 
     def is_defined(self, sde: SDE, forcing: Forcing, t: Scalar, y: State) -> Bool[Array, ""]:
         return is_defined(forcing.drive(sde), t, self.region.state(sde, y))
+
+    def starts_inside(self, sde: SDE, forcing: Forcing, t: Scalar, y: State) -> Bool[Array, ""]:
+        """Coefficients that are not finite spoil a step by themselves, but for before a jump."""
+        inside = forcing.drive(sde).in_domain(t, self.region.state(sde, self.jump(sde, forcing, y)))
+        if forcing.keep is not None or forcing.bolus is not None:
+            inside &= self.is_defined(sde, forcing, t, y)
+        return inside
+
+
+def _noise_terms(field: Callable[[State], Root], x: State, noise: Float[Array, " k"]) -> State:
+    """Milstein's term, and the one for the noise's curvature, by Platen's differences.
+
+    Differences stay bounded where derivatives do not, as for a square root at zero. A Lévy area
+    needs only the right variance, and no correlation with the noise or its squares; a product of
+    even functions of the noise has that, so no more random numbers are drawn.
+    """
+    here = field(x)
+    noise, below = noise[: here.shape[1]], np.tri(here.shape[1], k=-1)
+    up, down = (jax.vmap(field)(x + sign * here.T) for sign in (1, -1))
+    even = (1 / (1 + noise**2) - _BELL_MEAN) / math.sqrt(0.5 - _BELL_MEAN**2)
+    products = jnp.outer(noise, noise) - np.eye(len(noise))
+    products += (below - below.T) * jnp.outer(even, even)
+    curvature = ((up - here) + (down - here)).sum(0)
+    return (curvature @ noise + ((up - down) * products[:, None]).sum((0, 2))) / 4
 
 
 class Euler(Scheme):
@@ -112,7 +193,7 @@ class Taylor(Scheme):
     """
 
     name = "taylor"
-    order = 1.5  # a Gaussian step lacks the skewness of noise that depends on the state
+    order = 2
 
     def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
         t, inner = t + dt / 2, self.region.clip(sde, x, inside=True)
@@ -131,6 +212,34 @@ class Taylor(Scheme):
 
     def _flow(self, slope: Matrix) -> Matrix:
         return jnp.eye(len(slope)) + slope + slope @ slope / 2
+
+
+class Platen(Taylor):
+    """Platen's explicit step (Kloeden and Platen 1992, section 15.1), with the noise at midway.
+
+    It takes no derivative, so it is the cheapest of second order, and a kink does not mislead it.
+    """
+
+    name = "platen"
+
+    @property
+    def gaussian(self) -> Scheme:
+        return Taylor(self.region, live=self.live)
+
+    def change(self, sde: SDE, driven: SDE, t: Scalar, x: State, dt: Scalar) -> tuple[State, Root]:
+        change = driven.drift(t + dt / 2, x) * dt
+        middle = self.region.clip(sde, x + change / 2)
+        return change, self.root(driven, t + dt / 2, middle) * jnp.sqrt(dt)
+
+    def sample(
+        self, sde: SDE, forcing: Forcing, t: Scalar, y: State, dt: Scalar, noise: Float[Array, " k"]
+    ) -> State:
+        driven, y = self.driven(sde, forcing), self.jump(sde, forcing, y)
+        x = self.region.clip(sde, y)
+        change, root = self.change(sde, driven, t, x, dt)
+        later = driven.drift(t + dt / 2, self.region.clip(sde, x + change + root @ noise)) * dt
+        y += (change + later) / 2 + root @ noise
+        return y + self._skew(sde, driven, t, x + change / 2, dt, noise)
 
 
 def _pade(slope: Matrix) -> Matrix:
@@ -154,7 +263,7 @@ class Linearised(Scheme):
     """
 
     name = "linearised"
-    order = 1.5
+    order = 2
 
     def noises(self, dimension: int, columns: int) -> int:
         return min(2 * super().noises(dimension, columns), dimension)
@@ -179,6 +288,10 @@ class Linearised(Scheme):
             change += jnp.where(linalg.diagonal(variance) < 0, jnp.nan, 0.0)
             root = _root(_spread(slope, variance))
         return change, weight @ root
+
+    def _noise_field(self, driven: SDE, t: Scalar, x: State) -> Root:
+        root = self.root(driven, t, x)
+        return root if 2 * root.shape[1] <= len(x) else _root(driven.covariance(t, x))
 
     def _flow(self, slope: Matrix) -> Matrix:
         return jnp.eye(len(slope)) + _pade(slope) @ slope

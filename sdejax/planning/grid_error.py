@@ -16,12 +16,11 @@ from jaxtyping import Array
 
 from .._compile.devices import spread
 from .._compile.runtime import as_working, is_double, map_arrays, vmap
-from ..analysis.survey import Survey
 from ..data.grid import fine_grid
+from ..diagnostics.thresholds import ASSUMED_ORDER
 from ..likelihoods.guided.likelihood import GuidedLikelihood, Reference
 from ..optimize.mode import Mode
 from ..paths.halving import Halved
-from ..problem.batch import Batch
 from ..problem.problem import Point
 
 Errors = dict[str, np.ndarray]
@@ -30,7 +29,6 @@ Errors = dict[str, np.ndarray]
 _BUDGET = 1e8  # steps of path, over all evaluations
 _ROUND = 16  # draws between looks at the Monte Carlo error
 _PRECISE = 0.02
-_SKEWNESS = 1.2  # fitted to models whose answers are known by a change of variables
 _SHARE = 0.25
 _HOPELESS = 1e3  # a variance of log weights, past which guided paths say nothing of the posterior
 
@@ -59,12 +57,16 @@ def _same(innovations: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, 
     return innovations, innovations
 
 
-def finer_paths(likelihood: GuidedLikelihood, reference: Reference, at_bound: bool) -> Comparison:
-    """`at_bound` says that paths reach a bound, where two moments do not describe a step."""
-    scheme, factor = likelihood.scheme, 1 / (1 - 2.0**-likelihood.scheme.order)
-    if at_bound or likelihood.at_bounds or likelihood.is_bridged:
+def finer_paths(likelihood: GuidedLikelihood, reference: Reference, is_rough: bool) -> Comparison:
+    """`is_rough` says that two moments do not describe a step's error, as at a bound."""
+    scheme = likelihood.scheme
+    factor = 1 / (1 - 2.0 ** -min(scheme.order, ASSUMED_ORDER))
+    if is_rough or likelihood.at_bounds or likelihood.is_bridged:
         return _twice_the_steps(likelihood, reference, factor)
-    finer = dataclasses.replace(likelihood, scheme=Halved(scheme.region, scheme, _SHARE))
+    finer = dataclasses.replace(
+        likelihood,
+        scheme=Halved(scheme.region, scheme, _SHARE, live=scheme.live, is_skewed=scheme.is_skewed),
+    )
     sides = Side(likelihood, reference), Side(finer, reference)
     return Comparison(*sides, factor / _SHARE, _same, likelihood.innovation_count)
 
@@ -188,7 +190,7 @@ def _deviations(values: np.ndarray) -> np.ndarray:
 def _biases(
     comparison: Comparison, scores: np.ndarray, slopes: dict[str, np.ndarray]
 ) -> tuple[Errors, float]:
-    """Less their Monte Carlo errors, of which the greatest is also given."""
+    """With their Monte Carlo errors added, of which the greatest is also given."""
     structure, usable = comparison.coarse.likelihood.problem.structure, np.isfinite(scores)
     if comparison.couple:  # some coupled paths part company
         usable &= _deviations(np.where(usable, scores, np.nan)) < 8
@@ -207,8 +209,8 @@ def _biases(
         shifts = comparison.factor * shifts.reshape(*shifts.shape[:2], -1)
         error = shifts.std(1) / np.sqrt(np.maximum(count.min((1, 2, 3))[:, None] - 1, 1))
         # Among many entries, some are high by chance.
-        allowance = 1 + np.sqrt(2 * np.log(error.size))
-        errors[slot.name] = np.maximum(np.abs(shifts.mean(1)) - allowance * error, 0).max(1)
+        by_chance = np.sqrt(2 * np.log(error.size)) * error
+        errors[slot.name] = (np.maximum(np.abs(shifts.mean(1)) - by_chance, 0) + error).max(1)
         noise = max(noise, float(np.median(np.nan_to_num(error))))
     return errors, noise
 
@@ -254,22 +256,6 @@ def grid_errors(
                 return errors
 
 
-def skewness_bias(batch: Batch, found: Survey) -> np.ndarray:
-    """By series, in s.d.: an allowance for what two moments cannot show.
-
-    Noise that depends on the state skews a step, and a normal step is not skewed. The parameters
-    are then off by about the noise's roughness times the step. Their s.d. falls as the root of the
-    number of intervals, of which one that is too short for the state to move counts in part.
-    """
-    durations, steps = (
-        np.stack([getattr(d, n) for d in batch.datasets]) for n in ("duration", "steps")
-    )
-    roughness = (found.roughness + np.roll(found.roughness, 1, axis=1)) / 2 * durations
-    weights = np.minimum(2 * (found.rate * durations + roughness), 1) * (steps > 0)
-    skews = np.minimum(roughness / np.maximum(steps, 1), 0.25)
-    return _SKEWNESS * (weights * skews).sum(1) / np.sqrt(np.maximum(weights.sum(1), 1))
-
-
 def _weights(side: Side, comparison: Comparison, mode: Mode, rng: np.random.Generator) -> Any:
     """Of one call's worth of guided paths at the mode."""
     assert comparison.couple is not None
@@ -287,7 +273,7 @@ def compile_terms(comparison: Comparison, mode: Mode) -> None:
 def weight_spread(mode: Mode, rng: np.random.Generator) -> float:
     """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
     likelihood: Any = mode.search.approximation
-    comparison = finer_paths(likelihood, mode.reference, at_bound=False)
+    comparison = finer_paths(likelihood, mode.reference, is_rough=False)
     calls = _ROUND // _width(comparison.coarse, len(mode.root))
     weights = [_weights(comparison.coarse, comparison, mode, rng) for _ in range(calls)]
     with np.errstate(invalid="ignore"):

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._numerics.progress import announce
 from ..analysis.survey import near_bounds, survey
+from ..diagnostics import thresholds
 from ..likelihoods.mesh import layout
 from ..likelihoods.mesh.likelihood import MeshLikelihood
 from ..mcmc.gradient.marginal import Mesh
@@ -15,7 +16,6 @@ from ..paths.region import Region
 from . import grid_error
 from .plan import MOST_CELLS, MOST_ROUNDS, Pilot, Plan, compile_ahead
 
-_POOR_GUIDE = 2.0  # an s.d. of log weights
 _CHEAP_MESH, _DEAR_MESH = 30_000, 300_000  # in steps of path; a bound makes the second worth it
 
 
@@ -49,7 +49,7 @@ def _is_worth(plan: Plan, likelihood: MeshLikelihood, is_bounded: bool) -> bool:
         return likelihood.work <= _DEAR_MESH
     if not is_cheap(plan, likelihood) or plan.mode is None or plan.mode.faults:
         return is_cheap(plan, likelihood)
-    return not grid_error.weight_spread(plan.mode, plan.batch.generator(6)) < _POOR_GUIDE
+    return not grid_error.weight_spread(plan.mode, plan.batch.generator(6)) < thresholds.POOR_GUIDE
 
 
 def on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:

@@ -10,6 +10,7 @@ from .._compile.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..analysis.survey import Survey
 from ..analysis.traits import Traits, region_of, scheme_for, traits_of
+from ..diagnostics import thresholds
 from ..likelihoods.guided.expansion import may_expand
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..likelihoods.kalman import kalman_likelihood
@@ -21,13 +22,12 @@ from ..optimize.mode import Mode, blank_mode, find_mode, on_grid
 from ..paths.region import Region
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..problem.batch import Batch
+from .particles import Tuner, tuned
 
 MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
 """The budget of refinement. A long table may always have 8 steps an interval."""
 
 _PAPERS_STEPS = 10
-GRIDLESS = ("kalman", "lna", "lnaa", "lnam", "rrtr")
-UNCHECKED = ("gibbs",)
 
 
 fineness = contextvars.ContextVar("fineness", default=1)
@@ -54,37 +54,54 @@ class Plan:
     rounds: int = 0  # of refinement so far
     is_chosen: bool = False  # whether the method was ours to choose
     fallback: "Plan | None" = None  # guided paths, in case a mesh grows too dear
+    contender: Any = None  # the particle engine, if it may yet take over
+    tuners: tuple[Tuner, ...] = ()  # by series, if it has
+    why: str = ""  # it did
 
     @property
     def follows_bounds(self) -> bool:
-        return self.method.name in ("hmc", "mesh")
+        return self.method.follows_bounds
 
     @property
     def reason(self) -> str:
         """Why this method, and on what grid."""
-        name, steps = self.method.name, self.batch.datasets[0].steps
-        if name == "kalman":
+        method, steps = self.method, self.batch.datasets[0].steps
+        if isinstance(method, Kalman):
             return "the model is linear and Gaussian, so the Kalman filter is exact"
-        if name == "mesh" and self.mode is not None:
+        if self.pilot is not None and self.mode is not None:
             likelihood: Any = self.mode.search.approximation
             cells = likelihood.meshes[0].points.shape[-1] // 2
-            return f"the model has one state, whose law is carried on a mesh of {cells} cells"
-        if name in GRIDLESS or not steps.any():
+            return f"the model has one state, whose density is carried on a mesh of {cells} cells"
+        if not method.has_grid or not steps.any():
             return ""
-        if isinstance(self.batch.scheme, Exact):
-            return "the SDE is linear, so the path takes one exact step an interval"
         least, most = steps[steps > 0].min(), steps.max()
+        scheme = self.tuners[0].likelihood.scheme if self.tuners else self.batch.scheme
         counts = f"{least} to {most}" if least < most else str(most)
-        kind = "Euler " * (isinstance(self.batch.scheme, Euler) and name not in UNCHECKED)
+        counts += " Euler" * (isinstance(scheme, Euler) and method.has_checked_grid)
+        counts += f" step{'s' * int(most > 1)} an interval" + ", as given" * (
+            not self.batch.is_automatic
+        )
+        if self.tuners:
+            particles = self.tuners[0].likelihood.particles
+            return f"{self.why}, so " * bool(self.why) + f"{particles} particles take {counts}"
+        if isinstance(scheme, Exact):
+            return "the SDE is linear, so the path takes one exact step an interval"
         why = "no filter suits the model, so " * (self.is_chosen and self.batch.is_automatic)
-        given = "" if self.batch.is_automatic else ", as given"
-        return f"{why}the path takes {counts} {kind}step{'s' * int(most > 1)} an interval{given}"
+        return f"{why}the path takes {counts}"
+
+    @property
+    def start(self) -> Any:
+        """What its method's `start_at` takes."""
+        return tuned(self.tuners) if self.tuners else self.mode
 
     def record(self) -> dict[str, Any]:
         """What `recalled` needs."""
+        if self.tuners:
+            return {"method": self.method.name, "filter": self.tuners[0].record(), "why": self.why}
         return {
             "method": self.method.name,
             "scheme": self.batch.scheme.name,
+            "is_skewed": self.batch.scheme.is_skewed,
             "steps": self.batch.datasets[0].steps.tolist(),
             "resolution": self.pilot and self.pilot.resolution,
             "rounds": self.rounds,
@@ -114,11 +131,15 @@ def outlined(method: Method | None, batch: Batch) -> Plan:
         method = Kalman() if is_exact and batch.structure.slots else HMC()
     method.check(batch)
     region = region_of(problem, traits, batch.datasets)
-    if method.name not in ("hmc", "mesh", "kalman"):
-        steps = _PAPERS_STEPS * (fineness.get() if method.name in UNCHECKED else 1)
+    if not method.starts_from_plan:
+        steps = _PAPERS_STEPS * (1 if method.has_checked_grid else fineness.get())
         batch = batch.with_steps([steps] * len(batch)) if batch.is_automatic else batch
     else:
-        batch = batch.with_scheme(scheme_for(traits, region, batch.datasets[0]))
+        scheme = scheme_for(traits, region, batch.datasets[0])
+        if batch.is_automatic and not traits.has_additive_noise:
+            is_small = len(batch.outline.states) <= thresholds.MOST_SKEWED_STATES
+            scheme = dataclasses.replace(scheme, is_skewed=is_small)
+        batch = batch.with_scheme(scheme)
         if batch.is_automatic and not traits.is_linear:
             batch = batch.with_steps(_first_steps(batch))
     return Plan(method, batch, traits, region, is_chosen=is_chosen)
@@ -137,7 +158,7 @@ def compile_ahead(method: Method, batch: Batch, likelihood: Any, chains: int) ->
 
 def searched(plan: Plan, chains: int = 0) -> Plan:
     announce("compiling and searching")
-    batch, is_kalman = plan.batch, plan.method.name == "kalman"
+    batch, is_kalman = plan.batch, isinstance(plan.method, Kalman)
     likelihood = (
         kalman_likelihood(batch, plan.traits.shares_transitions)
         if is_kalman
@@ -152,7 +173,7 @@ def searched(plan: Plan, chains: int = 0) -> Plan:
     ):
         # The grid may be at fault, and not the data.
         finer = batch.with_steps([4 * data.steps for data in batch.datasets])
-        batch = finer.with_scheme(Linearised(plan.region))
+        batch = finer.with_scheme(Linearised(plan.region, is_skewed=batch.scheme.is_skewed))
         mode = find_mode(batch, guided_likelihood(batch))
     return dataclasses.replace(plan, batch=batch, mode=mode)
 

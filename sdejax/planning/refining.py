@@ -7,15 +7,16 @@ import numpy as np
 
 from .._compile.devices import in_background, thread_count
 from .._numerics.progress import announce
-from ..analysis.survey import near_bounds, survey
-from ..diagnostics.findings import GRID_TOLERANCE
+from ..analysis.survey import survey
+from ..diagnostics import thresholds
+from ..diagnostics.thresholds import GRID_TOLERANCE
 from ..optimize.mode import find_mode, refine_mode, states_at
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..problem.batch import Batch
 from . import grid_error
 from .grid_error import Comparison, Errors, Side
 from .mesh import is_cheap, mesh_of, remeshed
-from .plan import GRIDLESS, MOST_ROUNDS, MOST_STEPS, UNCHECKED, Plan, regridded, searched
+from .plan import MOST_ROUNDS, MOST_STEPS, Plan, regridded, searched
 
 
 def stabilised(plan: Plan) -> Plan:
@@ -31,15 +32,15 @@ def stabilised(plan: Plan) -> Plan:
         if (counts := np.maximum(steps, np.ceil(needed))).sum(1).max() <= MOST_STEPS / 8:
             batch = batch.with_steps(list(counts))
         else:
-            batch = batch.with_scheme(Linearised(plan.region))
+            batch = batch.with_scheme(Linearised(plan.region, is_skewed=batch.scheme.is_skewed))
         plan = searched(dataclasses.replace(plan, batch=batch))
     return plan
 
 
 def comparison(plan: Plan, at_bound: bool = False) -> Comparison | None:
     """The plan's likelihood beside a finer one. None if it has no grid, or that cannot be made."""
-    mode, name = plan.mode, plan.method.name
-    if name in (*GRIDLESS, *UNCHECKED) or mode is None or len(mode.faults) == len(plan.batch):
+    mode = plan.mode
+    if not plan.method.has_checked_grid or mode is None or len(mode.faults) == len(plan.batch):
         return None
     likelihood: Any = mode.search.approximation
     if plan.pilot is not None:
@@ -47,36 +48,23 @@ def comparison(plan: Plan, at_bound: bool = False) -> Comparison | None:
         return finer and Comparison(Side(likelihood), Side(finer), 1.5)
     if isinstance(plan.batch.scheme, Exact) or not likelihood.has_reference or not likelihood.grids:
         return None
-    return grid_error.finer_paths(likelihood, mode.reference, at_bound)
+    scheme = plan.batch.scheme
+    lacks_skew = not (
+        plan.traits.has_additive_noise or scheme.is_skewed or isinstance(scheme, Euler)
+    )
+    return grid_error.finer_paths(likelihood, mode.reference, at_bound or lacks_skew)
 
 
 def errors_at_mode(plan: Plan, draws: Any = None, at_bound: bool = False) -> Errors:
     """`draws` are as for `grid_error.grid_errors`; by default they come from the mode alone."""
     if (pair := comparison(plan, at_bound)) is None or plan.mode is None:
-        is_exact = plan.method.name in GRIDLESS or isinstance(plan.batch.scheme, Exact)
+        is_exact = not plan.method.has_grid or isinstance(plan.batch.scheme, Exact)
         is_exact |= not any(data.steps.any() for data in plan.batch.datasets)
         return dict.fromkeys(
             plan.batch.structure.names, np.full(len(plan.batch), 0.0 if is_exact else np.nan)
         )
     announce("checking the grid")
-    errors = grid_error.grid_errors(pair, plan.mode, draws, plan.batch.generator(5))
-    unseen = _skewness(plan) if pair.is_by_moments else 0.0
-    return {name: np.maximum(own, unseen) for name, own in errors.items()}
-
-
-def _skewness(plan: Plan) -> Any:
-    """On a given grid, Euler's own error is the greater."""
-    batch, mode = plan.batch, plan.mode
-    if (
-        plan.traits.has_additive_noise
-        or plan.pilot
-        or mode is None
-        or isinstance(batch.scheme, Euler)
-    ):
-        return 0.0
-    found = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
-    # Near a bound the roughness has no limit, and paths that reach it get another check.
-    return grid_error.skewness_bias(batch, found) * ~near_bounds(batch, plan.region, found).any(1)
+    return grid_error.grid_errors(pair, plan.mode, draws, plan.batch.generator(5))
 
 
 def compile_check(plan: Plan) -> None:
@@ -86,7 +74,7 @@ def compile_check(plan: Plan) -> None:
 
 
 def can_refine(plan: Plan) -> bool:
-    return plan.batch.is_automatic and plan.rounds < MOST_ROUNDS
+    return plan.batch.is_automatic and not plan.tuners and plan.rounds < MOST_ROUNDS
 
 
 def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
@@ -95,6 +83,8 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
     error = float(np.quantile(np.nan_to_num(grid_error.worst(errors)), 0.98))
     if error <= share * GRID_TOLERANCE or not can_refine(plan) or plan.mode is None:
         return None
+    if plan.contender and (other := _cheaper(plan, error)):
+        return other
     later, excess = dataclasses.replace(plan, rounds=plan.rounds + 1), 2.5 * error / GRID_TOLERANCE
     if plan.pilot is not None:
         finer = remeshed(later, plan.pilot.resolution * float(np.clip(excess ** (1 / 3), 1.4, 2)))
@@ -105,8 +95,7 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
         if plan.fallback and not (is_finer and is_cheap(plan, mesh)):
             return plan.fallback
         return finer if is_finer else None
-    first_order = 1.7 * min(error, np.quantile(_skewness(plan), 0.98)) / GRID_TOLERANCE
-    factor = max(excess ** (1 / plan.batch.scheme.order), first_order)
+    factor = excess ** (1 / min(plan.batch.scheme.order, thresholds.ASSUMED_ORDER))
     batch = _finer(plan, float(np.clip(factor, 1.5, 8)))
     if batch is None:
         return None
@@ -123,6 +112,14 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
     elif error > 0.7:
         mode = refine_mode(mode, guided)
     return dataclasses.replace(later, batch=batch, mode=mode)
+
+
+def _cheaper(plan: Plan, error: float) -> Plan | None:
+    """The particle engine needs no new compilation for a finer grid."""
+    assert plan.mode is not None
+    finer = plan.mode.search.approximation.work * max(error / GRID_TOLERANCE, 2) ** 0.5
+    work = thresholds.COMPILING_WORK + thresholds.USUAL_GRADIENTS * plan.contender.draws * finer
+    return plan.contender.instead(min(work, thresholds.MOST_WORK), "the grid had to be refined")
 
 
 def _finer(plan: Plan, factor: float) -> Batch | None:
@@ -153,5 +150,5 @@ def _finer(plan: Plan, factor: float) -> Batch | None:
     if counts[steps > 0].max() <= 1.5 * np.median(counts[steps > 0]):
         counts = np.full(steps.shape, np.ceil(np.quantile(counts[steps > 0], 0.75)))
     if isinstance(scheme, Taylor) and (rate > 2 * counts).any():
-        scheme = Linearised(scheme.region)
+        scheme = Linearised(scheme.region, is_skewed=scheme.is_skewed)
     return batch.with_steps(list(counts)).with_scheme(scheme)

@@ -9,16 +9,20 @@ import jax
 import numpy as np
 
 from .._compile.runtime import as_working, timed
+from .._numerics.deadline import is_overdue
 from .._numerics.progress import announce
+from ..diagnostics import thresholds
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..mcmc import driver
 from ..mcmc.chains import Chains
 from ..mcmc.driver import Run
 from ..mcmc.gradient.hamiltonian import Hamiltonian
+from ..mcmc.gradient.hmc import GuidedSampler
 from ..optimize.mode import find_mode
 from ..problem.problem import Point
 from . import choice, refining
-from .plan import GRIDLESS, Plan
+from .particles import grid_errors
+from .plan import Plan
 
 
 def warmed_up(
@@ -28,34 +32,61 @@ def warmed_up(
     first_series: int = 0,
     resume: Callable[[Run], Run] | None = None,
 ) -> Iterator[Run]:
-    """The run after each stage. Warm-up begins again whenever the grid is refined."""
+    """The run after each stage. Warm-up begins again whenever the grid or the method changes."""
     while True:
         announce("compiling and warming up")
-        run = driver.begin(plan.method, plan.batch, chains, first_series, plan.mode, timings)
-        run = dataclasses.replace(run, plan=plan.record(), reason=plan.reason)
+        run = driver.begin(plan.method, plan.batch, chains, first_series, plan.start, timings)
+        run = dataclasses.replace(
+            run, plan=plan.record(), reason=plan.reason, contender=plan.contender
+        )
+        if plan.tuners:
+            run = dataclasses.replace(run, grid_error=grid_errors(plan.tuners))
         run, resume = resume(run) if resume else run, None
         yield run
+        other = None
         for later in driver.warm_up(run):
-            yield (run := later)
-        if run.grid_error is not None or all(map(run.fault, range(len(run.batch)))):
-            return
-        timings = dict(run.timings)
-        with timed(timings, "warmup"):
-            plan = _adapted(plan, run)
-            errors = refining.errors_at_mode(plan, chain_draws(run.chains), _is_at_bound(plan, run))
-            # Draws that a checkpoint holds are of this grid.
-            finer = None if run.kept else refining.refined(plan, errors)
-            touches = [] if finer else _touches(plan, run)
-        if finer is None:
-            yield dataclasses.replace(run, timings=timings, grid_error=errors, touches=touches)
-            return
-        plan = finer
+            run, timings = later, dict(later.timings)
+            with timed(timings, "warmup"):
+                if other := _overtaken(plan, run):
+                    break
+            yield (run := dataclasses.replace(run, timings=timings))
+        if other is None:
+            if run.grid_error is not None or all(map(run.fault, range(len(run.batch)))):
+                return
+            with timed(timings := dict(run.timings), "warmup"):
+                plan = _adapted(plan, run)
+                draws = chain_draws(run.chains)
+                errors = refining.errors_at_mode(plan, draws, _is_at_bound(plan, run))
+                # Draws that a checkpoint holds are of this grid.
+                other = None if run.kept or is_overdue() else refining.refined(plan, errors)
+                touches = [] if other else _touches(plan, run)
+            if other is None:
+                yield dataclasses.replace(run, timings=timings, grid_error=errors, touches=touches)
+                return
+        plan = other
+
+
+def _overtaken(plan: Plan, run: Run) -> Plan | None:
+    """The particle engine's plan, if it would cost less than these chains now promise to."""
+    if plan.contender is None or run.kept or is_overdue():
+        return None
+    chains = run.chains
+    if run.fault(0):
+        return plan.contender.instead(thresholds.MOST_WORK, "guided paths found no start")
+    # Short trajectories must be chained, as a random walk is, to cover an s.d.
+    moves = max(chains.thin, min(chains.sampler.reach, 1.0) ** -2) + 1
+    work = plan.contender.draws / chains.seeds.shape[1] * moves * chains.work
+    # Early in warm-up the steps are still short, so it goes by what has been spent as well.
+    work = min(work, thresholds.SPENT_MULTIPLE * chains.spent, thresholds.MOST_WORK)
+    if work < thresholds.COMPILING_WORK:
+        return None
+    return plan.contender.instead(work, "Hamiltonian Monte Carlo mixed slowly")
 
 
 def _adapted(plan: Plan, run: Run) -> Plan:
     """With the centre and the covariance that warm-up found."""
     sampler, mode = run.chains.sampler, run.mode
-    if plan.method.name in GRIDLESS:
+    if not plan.method.has_grid:
         return plan
     if not isinstance(sampler, Hamiltonian):
         guided = (
@@ -92,7 +123,7 @@ def chain_draws(chains: Chains) -> Callable[[int], tuple[Point, np.ndarray]] | N
 
 def _is_at_bound(plan: Plan, run: Run) -> bool:
     """Whether the guided paths of the chains lie on a bound at over one node in a hundred."""
-    if plan.method.name != "hmc" or not plan.region.bounds:
+    if not isinstance(run.chains.sampler, GuidedSampler) or not plan.region.bounds:
         return False
     states, is_later = run.chains.states.aux[1], np.stack([d.steps > 0 for d in run.batch.datasets])
     lower, upper = plan.region.limits(states.shape[-1])

@@ -1,4 +1,4 @@
-"""A particle filter that is a deterministic function of standard normal draws."""
+"""The papers' particle filter, which is a deterministic function of standard normal draws."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,7 +9,7 @@ from jax.scipy.special import ndtr
 from jaxtyping import Array, Float, Int, Scalar
 
 from ..._numerics.leaves import Leaf
-from ...bridges.loop import log_mean_exp
+from ..particle.filter import run_filter
 
 
 class Noise(NamedTuple):
@@ -26,15 +26,6 @@ class Estimate(NamedTuple):
     @property
     def log_likelihood(self) -> Scalar:
         return self.log_increments.sum()
-
-
-def systematic(weights: Float[Array, " n"], uniform: Scalar, count: int) -> Int[Array, " count"]:
-    total = jnp.cumsum(weights)
-    points = (jnp.arange(count) + uniform) / count * total[-1]
-    method = "compare_all" if len(weights) <= 64 else "scan"
-    return jnp.minimum(
-        jnp.searchsorted(total, points, side="right", method=method), len(weights) - 1
-    )
 
 
 def _argsort(keys: Array) -> Int[Array, " n"]:
@@ -117,33 +108,14 @@ def particle_filter(
     """
     count = noise.innovations.shape[-1]
 
-    def advance(particles: Array, inputs: tuple) -> tuple[Array, tuple]:
-        row, innovations, draw = inputs
+    def move_all(particles: Array, inputs: tuple) -> tuple[Array, Array]:
+        row, innovations = inputs
         moved, log_weights = jax.vmap(lambda x, u: move(x, row, u), (0, -1))(particles, innovations)
-        alive = jnp.isfinite(log_weights)
-        moved, log_weights = (
-            jnp.where(alive[:, None], moved, particles),
-            jnp.where(alive, log_weights, -jnp.inf),
-        )
-        increment = log_mean_exp(log_weights)
-        weights = jnp.where(alive.any(), jnp.exp(log_weights - increment), 1.0)
-        if sort is None or len(noise.resampling) == 1:
-            chosen = systematic(weights, ndtr(draw), count)
-        else:
-            order = ORDERS[sort](moved)
-            chosen = order[systematic(weights[order], ndtr(draw), count)]
-        return moved[chosen], (increment, moved, chosen, weights)
+        return jnp.where(jnp.isfinite(log_weights)[:, None], moved, particles), log_weights
 
-    _, (increments, particles, chosen, weights) = jax.lax.scan(
-        advance, jnp.tile(start, (count, 1)), (rows, *noise)
-    )
-
-    def retrace(index: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-        particles, parents = inputs
-        return parents[index], particles[index]
-
-    last = systematic(weights[-1], ndtr(noise.resampling[-1]), 1)[0].astype(chosen.dtype)
-    return Estimate(
-        increments,
-        jax.lax.scan(retrace, last, (particles, jnp.roll(chosen, 1, 0)), reverse=True)[1],
-    )
+    # The last number both resamples and picks the path, by its later and its leading digits.
+    uniforms = ndtr(noise.resampling)
+    uniforms = jnp.append(uniforms.at[-1].set(uniforms[-1] * count % 1), uniforms[-1])
+    order = None if sort is None or len(noise.resampling) == 1 else ORDERS[sort]
+    first, inputs = jnp.tile(start, (count, 1)), (rows, noise.innovations)
+    return Estimate(*run_filter(move_all, first, inputs, uniforms, order=order)[:2])

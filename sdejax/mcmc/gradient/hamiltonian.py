@@ -36,6 +36,7 @@ _UNKNOWN = -1e30  # a log density that any proposal improves on
 class Hamiltonian(Sampler):
     """Positions are the white parameters, and then any innovations."""
 
+    likelihood: eqx.AbstractVar[Any]
     whitening: Whitening
     step_size: Scalar
     num_steps: Int[Array, ""]
@@ -57,6 +58,10 @@ class Hamiltonian(Sampler):
     @property
     def reach(self) -> float:
         return float(np.max(self.step_size * self.num_steps))
+
+    @property
+    def work(self) -> float:
+        return float(np.max(self.num_steps)) * self.likelihood.work
 
     @property
     def has_kinks(self) -> bool:
@@ -95,15 +100,20 @@ class Hamiltonian(Sampler):
         return jnp.concatenate([common, effects.ravel(), innovations])
 
     def _moved(self, key: PRNGKeyArray, state: Any, size: Scalar, count: Array) -> tuple[Any, Any]:
-        kernel = split_hmc.build_kernel(has_aux=True)
+        """The new state; and the move's report, with its energy."""
+
+        def moved(state: Any, lengths: tuple[Scalar, Array]) -> tuple[Any, tuple]:
+            state, *report = split_hmc.transition(key, state, self.log_ratio, *lengths, True)
+            return state, tuple(report)
+
         if self.archive is None:
-            return kernel(key, state, self.log_ratio, size, count)
+            return moved(state, (size, count))
         hop_key, key = jr.split(key)
         position = self._hopped(hop_key, state.position)
         state = state._replace(position=position, loglikelihood=jnp.full((), _UNKNOWN))
         # A move of length zero fills in the gradient, without a second copy of it to compile.
         state, infos = jax.lax.scan(
-            lambda state, lengths: kernel(key, state, self.log_ratio, *lengths),
+            moved,
             state,
             (jnp.stack([0 * size, size]), jnp.stack([jnp.ones_like(count), count])),
         )
@@ -117,12 +127,13 @@ class Hamiltonian(Sampler):
         # Most lengths vary enough to break resonance; a few short steps let a stuck chain out.
         size = self.step_size * jnp.where(jitter < 0.04, 0.05 + 10 * jitter, 0.75 + 0.55 * jitter)
         size, count = jnp.where(self.restart, 0.0, size), jnp.where(self.restart, 1, self.num_steps)
-        state, info = self._moved(key, state, size, count)
+        state, (info, energy) = self._moved(key, state, size, count)
         return state, {
             "acceptance_rate": info.acceptance_rate,
             "diverging": info.is_divergent,
             "undefined": info.is_undefined,
             "n_steps": count,
+            "energy": energy,
             "_strayed": info.has_strayed,
             "_rate_inside": info.acceptance_rate * ~info.has_strayed,
         }

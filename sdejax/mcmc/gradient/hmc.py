@@ -88,6 +88,7 @@ class HMC(Method):
     It takes any observation law and noise of any rank."""
 
     name = "hmc"
+    starts_from_plan = follows_bounds = True
 
     def start(self, batch: Batch, chains: int) -> Start:
         return self.start_at(batch, chains, find_mode(batch, guided_likelihood(batch)))

@@ -44,6 +44,8 @@ def marginal_start(
 class _Filtered(Method):
     """Its plan brings the likelihood, with the mode."""
 
+    starts_from_plan = True
+
     def check(self, batch: Batch) -> None:
         if not batch.is_automatic:
             raise ValueError(
@@ -70,6 +72,7 @@ class Kalman(_Filtered):
     """Exact for a linear SDE with normal or exact observations: one Kalman step an interval."""
 
     name = "kalman"
+    has_grid = has_checked_grid = False
 
     def lacking(self, batch: Batch) -> str | None:
         traits = traits_of(batch.problem)
@@ -87,6 +90,7 @@ class Mesh(_Filtered):
     """For one state: a filter on a mesh, with any observation law and the true boundary law."""
 
     name = "mesh"
+    follows_bounds = True
 
     def lacking(self, batch: Batch) -> str | None:
         return obstacle(batch, traits_of(batch.problem))

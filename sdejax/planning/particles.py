@@ -1,0 +1,297 @@
+"""Tune the particle engine for one series: its proposal, its particles and its grid."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._compile.runtime import as_working, call
+from .._numerics.deadline import is_overdue
+from .._numerics.linalg import MAX_UNROLLED
+from .._numerics.progress import announce
+from ..analysis.traits import Traits
+from ..diagnostics import thresholds
+from ..likelihoods.particle.effects import EffectsProposal
+from ..likelihoods.particle.likelihood import particle_likelihood
+from ..mcmc.independence.estimates import BATCH, Estimates, estimates
+from ..mcmc.independence.mixture import Mixture
+from ..mcmc.independence.sampler import Tuned
+from ..mcmc.independence.tempering import Pool, evened, needed_size, round_size
+from ..optimize.mode import conflicting
+from ..optimize.starts import prior_centre
+from ..paths.region import Region
+from ..paths.schemes import Euler, Platen
+from ..problem.batch import Batch
+from ..problem.problem import build_problem
+
+_WIDENING = 1.3  # of the draws at which grids are compared, which sharpens the regression
+
+
+class Tuner:
+    """It works in installments, and stops whenever a fit would cost more than is allowed."""
+
+    def __init__(self, batch: Batch, traits: Traits, region: Region, series: int = 0):
+        self.batch, self.data = batch, batch.datasets[series]
+        self.rng = batch.generator(10)
+        problem, live = build_problem(batch.walk, self.data, batch.structure), batch.structure.live
+        scheme = Euler(region, live=live)
+        if batch.is_automatic:
+            scheme = Platen(region, live=live, is_skewed=not traits.has_additive_noise)
+        is_guided = len(batch.outline.states) <= MAX_UNROLLED  # a bridged step costs d³
+        self.likelihood = particle_likelihood(
+            problem, self.data, scheme, thresholds.FIRST_PARTICLES, is_guided
+        )
+        gaps = np.asarray(self.likelihood.intervals.duration, float)
+        self._lengths = np.clip(
+            np.round(gaps / np.median(gaps[gaps > 0] if gaps.any() else 1)), 1, 16
+        )
+        self.resolution, self.spent, self.thin = 0, 0.0, 1
+        self.proposal = self.prior = Mixture.single(np.zeros(self.size), np.eye(self.size))
+        self.pool, self.power, self.variance = Pool(), 0.0, 0.0
+        self.errors: np.ndarray | None = None  # by coordinate, once the grid has been checked
+        self.best: tuple[float, dict[str, Any]] | None = None  # a log posterior, and its values
+        self.conflict, self.is_settled, self.is_lost = -1, False, False
+        self._last_check = (0, 0.0, 0.0)  # a resolution, and limits of the shift to it
+        self._hints: list[Mixture] = []
+        self._central_prior: float | None = None
+        if batch.is_automatic:
+            self.regrid(2 if self._lengths.size > thresholds.LONG_TABLE else 4)
+
+    @property
+    def steps(self) -> np.ndarray:
+        """By node."""
+        steps = np.append(np.zeros(len(self.data.labels), int), self.likelihood.intervals.steps)
+        return steps[self.likelihood.order]
+
+    def record(self) -> dict[str, Any]:
+        """What `recall` needs. A checkpoint has the arrays."""
+        numbers = (self.likelihood.particles, self.resolution, self.thin, self.conflict)
+        return {
+            "numbers": numbers,
+            "errors": None if self.errors is None else self.errors.tolist(),
+            "proposal": [part.tolist() for part in self.proposal],
+        }
+
+    def recall(self, record: dict[str, Any]) -> None:
+        particles, resolution, self.thin, self.conflict = record["numbers"]
+        self.likelihood = dataclasses.replace(self.likelihood, particles=particles)
+        if resolution:
+            self.regrid(resolution)
+        shares, centres, chols = map(np.array, record["proposal"])
+        self.proposal = Mixture(shares, centres, chols.reshape(len(shares), self.size, self.size))
+        self.errors = record["errors"] and np.array(record["errors"])
+
+    @property
+    def size(self) -> int:
+        return self.batch.structure.size(False)
+
+    def regrid(self, resolution: int) -> None:
+        """To so many steps in a usual interval."""
+        self.resolution = resolution
+        self.likelihood = self.likelihood.with_steps(resolution * self._lengths)
+        self.pool, self.errors, self.is_settled = Pool(), None, False
+
+    def at(self, points: np.ndarray, likelihood: Any = None) -> Estimates:
+        likelihood = likelihood or self.likelihood
+        self.spent += len(points) * likelihood.work
+        return estimates(likelihood, points, self.rng.normal(size=(len(points), 2)))
+
+    def hint(self, proposal: Mixture) -> None:
+        """Somewhere to look, such as a mode that another search found."""
+        self._hints.append(proposal)
+        self.is_settled = False
+
+    def _round(self, proposal: Mixture) -> None:
+        found = self.at(proposal.draw(self.rng, round_size(self.size)))
+        self.pool.add(proposal, found)
+        heights = found.log_prior + found.log_likelihood
+        if heights.max() > (self.best[0] if self.best else -np.inf):
+            slots = (slot for slot in self.batch.structure.slots if not slot.per_unit)
+            values = {slot.name: found.values[slot.name][heights.argmax()] for slot in slots}
+            self.best = float(heights.max()), values
+
+    def _begin(self) -> None:
+        problem, states = self.likelihood.problem, self.batch.outline.states
+        centre, spread, self._central_prior = call(prior_centre, problem, {})
+        self.proposal = self.prior = Mixture.single(centre, np.diag(spread))
+        if given := {name: value for name, value in self.batch.init.items() if name not in states}:
+            centre = call(prior_centre, problem, as_working(given))[0]
+            if np.isfinite(centre).all():
+                self.hint(Mixture.single(centre, np.diag(np.minimum(spread, 1) / 10)))
+
+    def temper(self, patience: float = math.inf) -> None:
+        """Until the power is one, the likelihood's noise holds it down, or this work is spent."""
+        if self._central_prior is None:
+            self._begin()
+        powers = []
+        while self.spent < patience and not (powers and is_overdue()):
+            self._round(evened(self.proposal))
+            while self._hints:
+                self._round(self._hints.pop())
+            powers.append(self.pool.power())
+            if powers[-1] > 0:
+                self.power, self.proposal = powers[-1], self.pool.fit(powers[-1], self.rng)
+                self._follow_effects()
+            is_whole = powers[-1] == 1 and self.pool.size() >= needed_size(self.size)
+            if is_whole or (len(powers) > 3 and powers[-1] <= 1.5 * powers[-4]):
+                return
+
+    def _follow_effects(self) -> None:
+        effects = self.pool.effects(self.power)
+        if effects.size and len(effects) > needed_size(effects.shape[-1]):
+            proposal = as_working(EffectsProposal.about(effects, thresholds.ADAPTED_SHARE))
+            self.likelihood = dataclasses.replace(self.likelihood, proposal=proposal)
+
+    def _noise(self) -> float:
+        """The variance of the log likelihood, from pairs of runs at draws of the posterior."""
+        points = np.tile(self.proposal.draw(self.rng, BATCH // 2, 1.0), (2, 1))
+        logs = self.at(points).filtered.log_likelihood.astype(float).reshape(2, BATCH // 2, -1)
+        with np.errstate(invalid="ignore"):
+            squares = np.nan_to_num((logs[0] - logs[1]) ** 2 / 2, nan=0.0, posinf=50.0)
+        is_possible = np.isfinite(logs).any(0).all(1)
+        return float(squares[is_possible].sum(1).mean()) if is_possible.any() else math.inf
+
+    def _grid_errors(self) -> np.ndarray:
+        """The shift from half the steps to these, by regressing the log likelihoods' difference.
+
+        It is scaled to the shift that is left, and two of its standard errors are added.
+        """
+        coarse = self.likelihood.with_steps(self.resolution // 2 * self._lengths)
+        if not self.batch.is_automatic:  # one of first order, which may have but one step
+            coarse = self.likelihood.with_steps(2 * self.likelihood.intervals.steps)
+        chol = np.linalg.cholesky(self.proposal.covariance)
+        axes, points, changes = chol / np.linalg.norm(chol, axis=1, keepdims=True), [], []
+        while True:
+            points.append(self.proposal.draw(self.rng, round_size(self.size), _WIDENING))
+            with np.errstate(invalid="ignore"):
+                logs = [self.at(points[-1], each).log_likelihood for each in (None, coarse)]
+                changes.append(logs[0] - logs[1])
+            change = np.concatenate(changes)
+            kept = np.isfinite(change)
+            if np.isinf(change).mean() > 0.1 or kept.sum() < needed_size(self.size):
+                return np.full(max(self.size, 1), np.inf)
+            white = np.linalg.solve(chol, (np.concatenate(points)[kept] - self.proposal.mean).T).T
+            design = np.column_stack([np.ones(len(white)), white])
+            inverse = np.linalg.pinv(design)
+            slopes = inverse @ change[kept]
+            rows = axes @ inverse[1:] if self.size else inverse
+            shift = np.abs(rows @ change[kept])
+            error = np.sqrt(rows**2 @ (change[kept] - design @ slopes) ** 2)
+            low, high = (shift + sign * 2 * error for sign in (-1, 1))
+            factor, shifts = self._remainder(low.max(), high.max()), (low.max(), high.max())
+            low, high = factor * low, factor * high
+            is_plain = (
+                low.max() > thresholds.GRID_TOLERANCE or high.max() < thresholds.GRID_TOLERANCE
+            )
+            if is_plain or len(points) == thresholds.MOST_GRID_ROUNDS:
+                self._last_check = self.resolution, *shifts
+                return high
+
+    def _remainder(self, low: float, high: float) -> float:
+        """The bias that is left, as a multiple of a shift that lies within these limits."""
+        if not self.batch.is_automatic:
+            return 2.0
+        order, (resolution, *earlier) = thresholds.ASSUMED_ORDER, self._last_check
+        if 0 < resolution < self.resolution:  # two checks put limits on the order
+            ratios = np.maximum(earlier, 1e-9) / np.maximum([high, low], 1e-9)
+            order = np.clip(order, *np.log(ratios) / np.log(self.resolution / resolution))
+        return 1 / (2 ** np.clip(order, 0.5, 2) - 1)
+
+    def _with_particles(self, factor: float) -> Any:
+        half_octaves = math.ceil(2 * math.log2(self.likelihood.particles * factor))
+        count = 2 ** (half_octaves // 2) * (2 + half_octaves % 2) // 2
+        return dataclasses.replace(self.likelihood, particles=count)
+
+    def cost(self, draws: int) -> float:
+        """Of so many draws, as far as it can be foreseen."""
+        more = max(self.variance / (2 * thresholds.FILTER_VARIANCE), 1)
+        return draws * self.thin * self.likelihood.work * more
+
+    def settle(self, draws: int, allowed: float) -> bool:
+        """Whether it is ready to make these draws at that cost. It stops once it cannot be."""
+        while not self.is_settled and self.cost(draws) <= allowed and self.spent <= allowed:
+            self._improve(math.inf, allowed / (draws * self.likelihood.work))
+        is_sound = self.is_settled and self.power == 1 and self.errors is not None
+        is_sound = is_sound and np.max(self.errors) <= thresholds.GRID_TOLERANCE  # pyright: ignore
+        return is_sound and self.cost(draws) <= allowed
+
+    def finish(self, draws: int, allowed: float, fineness: int = 1) -> None:
+        """Do the best that can be done at that cost, or at the least cost if that is more."""
+        while not self.is_settled:
+            self._improve(allowed / (draws * self.likelihood.work), math.inf)
+        if fineness > 1 and self.resolution:
+            self.regrid(fineness * self.resolution)
+            self.finish(draws, 0)
+
+    def _improve(self, room: float, worth: float) -> None:
+        """One change, that multiplies the work by at most `room`.
+
+        It makes none if the particles that are needed would multiply it by more than it is `worth`.
+        """
+        announce("tuning the particle filter")
+        self.temper()
+        room = 1 if is_overdue() else room
+        may_refine = 0 < self.resolution < thresholds.MOST_STEPS_A_GAP
+        self.is_lost = not np.isfinite(self.pool.log_weights()).any()
+        if self.is_lost:  # an unstable step kills every path
+            self.is_settled = not (may_refine and min(room, worth) > 8)
+            return None if self.is_settled else self.regrid(8 * self.resolution)
+        self.variance = self._noise()
+        wanted = self.variance / thresholds.FILTER_VARIANCE
+        if wanted / 2 > worth:
+            return
+        # A large variance falls more slowly than the particles grow, so it is measured again.
+        if (more := min(wanted, room, 16)) > 2:
+            self.likelihood, self.pool = self._with_particles(more / 1.4), Pool()
+            self.variance /= more
+            return
+        if self.errors is None:
+            announce("checking the grid")
+            self.errors = self._grid_errors()
+            excess = self.errors.max() / thresholds.GRID_TOLERANCE
+            factor = min(np.clip(excess**0.5, 1.5, 2.5), room)
+            if excess > 1 and factor >= 1.5 and may_refine:
+                if self.errors.max() > 3:  # so coarse a grid may have hidden the mode
+                    self.hint(self.prior)
+                return self.regrid(2 * math.ceil(self.resolution * factor / 2))
+        self._polish()
+
+    def _polish(self) -> None:
+        """Fit the proposal to enough draws, and thin by how well it then does."""
+        pool = self.pool
+        for _ in range(thresholds.MOST_POLISHING_ROUNDS):
+            if pool.size() > 4 * needed_size(self.size) or is_overdue():
+                break
+            self._round(self.proposal)
+            self.power = pool.power()
+            self.proposal = pool.fit(self.power, self.rng)
+        moves = thresholds.DRAW_WORTH * pool.autocorrelation_time(self.proposal)
+        self.thin, self.is_settled = int(np.clip(round(moves), 1, thresholds.MOST_THINNING)), True
+        drop = self._central_prior - pool.log_prior[pool.log_weights().argmax()]
+        away = np.abs(self.proposal.mean - self.prior.mean) / np.diag(self.prior.chols[0])
+        self.conflict = int(conflicting(np.asarray(drop), away)) if self.size else -1
+
+
+def tuned(tuners: Sequence[Tuner]) -> Tuned:
+    lost = (
+        "Wherever it was tried, every particle had density zero. Check `initial` and the "
+        "observations' distributions, pass start values in `init=`, or use `method='hmc'`, which "
+        "names the row."
+    )
+    return Tuned(
+        tuple(tuner.likelihood for tuner in tuners),
+        tuple(tuner.proposal.padded() for tuner in tuners),
+        max(tuner.thin for tuner in tuners),
+        {series: lost for series, tuner in enumerate(tuners) if tuner.is_lost},
+        tuple(tuner.conflict for tuner in tuners),
+    )
+
+
+def grid_errors(tuners: Sequence[Tuner]) -> dict[str, np.ndarray]:
+    """By parameter and series. An effect is given the greatest among the population parameters."""
+    size = max(tuners[0].size, 1)
+    errors = np.stack([np.full(size, np.nan) if t.errors is None else t.errors for t in tuners])
+    slots = tuners[0].batch.structure.slots
+    return {s.name: (errors if s.per_unit else errors[:, s.span]).max(1) for s in slots}
