@@ -11,6 +11,7 @@ from scipy import stats
 
 import sdejax as sj
 from sdejax._compile.runtime import call, map_arrays
+from sdejax.data.changes import fixed_jump_times
 from sdejax.likelihoods.kalman import kalman_likelihood
 from sdejax.planning.plan import outlined
 from sdejax.problem.problem import Point
@@ -319,3 +320,8 @@ def test_more_jumps_than_there_is_room_for_have_density_zero():
     exact = log_density(table, response(starts, starts + 1.35).sum(0))
     assert kalman(forced, table, period=2.7)[0] == pytest.approx(exact)
     assert kalman(forced, table, period=0.1)[0] == -np.inf
+
+
+def test_the_numbers_that_place_nodes_are_known():
+    forced = model(lambda t, a, b, c: a * box(t, b, c), a=2.0, b=7.3, c=dist.Uniform(8, 9))
+    assert fixed_jump_times(forced, dataset_of(forced, {"time": TIME, "y": 0.0})) == (1,)

@@ -18,6 +18,7 @@ import scipy.special
 from jaxtyping import Array
 
 from .._compile.runtime import as_working, call, float_type, working_precision
+from ..model.effects import is_declared
 from ..model.model import Model, estimated_leaves
 from ..model.sde import check_coefficients
 from ..model.switches import timing
@@ -80,6 +81,22 @@ def _kind(model: Model, covariates: Covariates) -> _Kind | None:
 
     eqx.filter_eval_shape(examine, model, covariates)
     return found[0] if found else None
+
+
+def fixed_jump_times(model: Model, dataset: Dataset) -> tuple[int, ...]:
+    """Among the SDE's declarations, the fixed numbers from which some nodes were placed."""
+    declared, found = jax.tree.leaves(as_working(model).sde, is_leaf=is_declared), []
+
+    def examine(model: Model, covariates: Covariates) -> None:
+        sde = resolve_sde(model, lambda site: jnp.zeros(site.law.shape()), covariates)
+        for index in (i for i, leaf in enumerate(declared) if eqx.is_inexact_array(leaf)):
+            if timing(sde, jnp.zeros(()), [i == index for i in range(len(declared))]).moving:
+                found.append(index)
+
+    if dataset.is_abrupt:
+        first = _take(_at_nodes(dataset, dataset.first), 0)
+        eqx.filter_eval_shape(examine, *as_working((model, first)))
+    return tuple(found)
 
 
 class _Probes(NamedTuple):
