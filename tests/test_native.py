@@ -8,11 +8,12 @@ import pytest
 from jax import lax
 from jax.scipy import special
 
+from sdejax._compile import backend
 from sdejax._compile.native import machine
 from sdejax._compile.unroll import scan, unrolled
 
 pytestmark = [
-    pytest.mark.skipif(not machine.is_available(), reason="kernels are switched off"),
+    pytest.mark.skipif(not backend.has_kernels(), reason="kernels are switched off"),
     pytest.mark.usefixtures("double"),
 ]
 

@@ -17,6 +17,7 @@ from scipy.special import logsumexp
 
 import sdejax as sj
 from benchmarks import cases
+from sdejax._compile import backend
 from sdejax._compile.native import machine
 
 from . import linear, oracles
@@ -191,7 +192,7 @@ def test_an_exported_gradient_holds_no_kernel_and_gives_the_same_numbers():
     likelihood, at = well(), np.array([0.4, 0.6])
     noise = np.random.default_rng(0).normal(size=likelihood.noise_size)
     gradient = jax.jit(jax.value_and_grad(lambda x: likelihood(Well(*x), noise)))
-    assert bool(machine.called_by(gradient.lower(at).as_text())) == machine.is_available()
+    assert bool(machine.called_by(gradient.lower(at).as_text())) == backend.has_kernels()
     exported = jax.export.export(gradient, platforms=["cpu", "cuda", "tpu"])(at)
     assert "custom_call" not in exported.mlir_module()
     for found, expected in zip(exported.call(at), gradient(at), strict=True):

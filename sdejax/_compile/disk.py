@@ -12,7 +12,7 @@ import platformdirs
 
 _MOST_BYTES = 2**30
 _SUFFIX = ".program"
-_OFF = ("0", "false", "no", "off")
+OFF = ("0", "false", "no", "off")
 
 
 def _most_bytes() -> int:
@@ -23,7 +23,7 @@ def _most_bytes() -> int:
 def folder() -> Path | None:
     """Where programs are kept, unless the user wants none kept."""
     settings, chosen = jax.config.values, os.environ.get("SDEJAX_CACHE", "")
-    if chosen.lower() in _OFF or not settings["jax_enable_compilation_cache"] or not _most_bytes():
+    if chosen.lower() in OFF or not settings["jax_enable_compilation_cache"] or not _most_bytes():
         return None
     if chosen.lower() not in ("", "1", "true", "yes", "on"):
         return Path(os.path.expanduser(chosen))

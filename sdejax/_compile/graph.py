@@ -1,5 +1,6 @@
 """Scalar arithmetic as a graph, with constants folded and equal terms shared; and its slopes."""
 
+import functools
 import math
 import operator
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,7 +16,7 @@ Linear = Callable[[Value], Value]
 
 
 class Unsupported(Exception):
-    """XLA has to compile this instead."""
+    """XLA has to compile this instead. The message says what it is, for the user."""
 
 
 class Graph:
@@ -104,11 +105,22 @@ def cast(value: Value, dtype: Any, op: str = "convert") -> Value:
 
 def maximum(a: Value, b: Value) -> Value:
     """NaN if either is."""
-    return where((a > b) | apply("ne", a, a), a, b)
+    return apply("max", a, b) if a.dtype.kind == "f" else where(a > b, a, b)
 
 
 def minimum(a: Value, b: Value) -> Value:
-    return where((a < b) | apply("ne", a, a), a, b)
+    return apply("min", a, b) if a.dtype.kind == "f" else where(a < b, a, b)
+
+
+def extreme_of(pick: Callable[[Value, Value], Value], values: Sequence[Value]) -> Value:
+    """The greatest or least. Those that tie share its derivative equally."""
+    best = functools.reduce(pick, values)
+
+    def shares() -> list[Value]:
+        ties = [cast(apply("eq", value, best), best.dtype) for value in values]
+        return [tie / sum(ties) for tie in ties]
+
+    return with_rule(best, Rule(values, functools.cache(shares))) if len(values) > 2 else best
 
 
 COMPARISONS = ("eq", "ne", "lt", "le", "gt", "ge")
@@ -127,6 +139,7 @@ _KNOWN: dict[str, Callable[..., Any]] = {
     **{name: getattr(operator, name) for name in (*COMPARISONS, "add", "sub", "mul", "neg", "xor")},
     **{name: getattr(np, name) for name in ("sqrt", "fabs", "floor", "ceil", "rint")},
     **{"div": operator.truediv, "and": operator.and_, "or": operator.or_},
+    **{"max": np.maximum, "min": np.minimum},
 }
 
 
@@ -174,8 +187,15 @@ def digamma(x: Value) -> Value:
     square, series = 1 / (far * far), 0.0
     for coefficient in (-691 / 32760, 1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12):
         series = (series + coefficient) * square
-    mirror = math.pi / apply("tan", math.pi * where(is_negative, x, 0.25))
-    return apply("log", far) - 0.5 / far - series - total - where(is_negative, mirror, 0)
+    turn = where(is_negative, x - apply("rint", x), 0.25)
+    mirror = where(is_negative, math.pi / apply("tan", math.pi * turn), 0)
+    value = apply("log", far) - 0.5 / far - series - total - mirror
+    return where(_is_zero(turn), np.nan, value)
+
+
+def _share(t: Value, high: Value, low: Value) -> Value:
+    """All of a change if these are in order, and half of it at a tie."""
+    return where(high > low, t, where(apply("eq", high, low), 0.5 * t, 0))
 
 
 def _is_zero(x: Value) -> Value:
@@ -191,6 +211,8 @@ _SLOPES: dict[str, tuple[Any, ...]] = {
     "mul": (lambda t, y, a, b: t * b, lambda t, y, a, b: t * a),
     # Divisions are slow, and a reciprocal is shared by all that need it.
     "div": (lambda t, y, a, b: t * (1 / b), lambda t, y, a, b: -(t * (1 / b) * y)),
+    "max": (lambda t, y, a, b: _share(t, a, b), lambda t, y, a, b: _share(t, b, a)),
+    "min": (lambda t, y, a, b: _share(t, b, a), lambda t, y, a, b: _share(t, a, b)),
     "lookup": (None, None),  # an index, and a whole array of constants
     "where": (None, lambda t, y, c, *_: where(c, t, 0), lambda t, y, c, *_: where(c, 0, t)),
     "convert": (lambda t, y, x: cast(t, x.dtype if t.dtype == y.dtype else y.dtype),),

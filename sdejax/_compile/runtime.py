@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import programs
+from . import backend, programs
 from .fingerprint import Fingerprint
 from .xla import OLD_JAX as OLD_JAX
 from .xla import set_loop_options as set_loop_options
@@ -25,6 +25,7 @@ class _Scope:
 
     def __init__(self) -> None:
         self.name, self.programs = next(_scope_names), {}
+        self.backends: set[tuple[bool, tuple[str, ...]]] = set()  # of those programs
 
 
 _scope_names = itertools.count()
@@ -44,6 +45,19 @@ def working_precision(name: str | None) -> Iterator[None]:
             yield
         finally:
             _scope.reset(token)
+
+
+def backend_used() -> tuple[str | None, str | None]:
+    """What compiled this top-level call's loops; and why, if a CPU's were left to XLA."""
+    if (scope := _scope.get()) is None or not (used := list(scope.backends)):
+        return None, None
+    if not backend.has_kernels():
+        return "xla", backend.obstacle() if jax.default_backend() == "cpu" else None
+    reasons = sorted({reason for _, own in used for reason in own})
+    if not reasons:
+        return "native", None
+    name = "mixed" if any(has_kernels for has_kernels, _ in used) else "xla"
+    return name, f"our kernels cannot take {', '.join(reasons)}"
 
 
 def float_type() -> np.dtype:
@@ -168,7 +182,11 @@ class _Once:
         asked = time.perf_counter()
         with self._lock:
             started = time.perf_counter()
-            if self._built is None or self._built is faulty:
+            if (
+                self._built is None
+                or self._built is faulty
+                or self._built.scope not in (None, scope)
+            ):
                 self._built = programs.build(self._request, self._known, scope, faulty is None)
                 clock.compiling += time.perf_counter() - started
             if started - asked > 1e-3:
@@ -207,6 +225,7 @@ def bind(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
     scope = _scope.get() or _Scope()
     once = _look_up(request, scope)
     program = once.get(scope.name)
+    scope.backends.add((program.has_kernels, program.fallbacks))
 
     def execute(program: programs.Program, fetch: Callable[[jax.Array], Any]) -> Any:
         return program.results.unflatten([fetch(part) for part in program.executable(*arrays)])

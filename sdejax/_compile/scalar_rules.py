@@ -53,6 +53,16 @@ def boxed(entries: Sequence[Any], shape: tuple[int, ...]) -> Entries:
     return box.reshape(shape)
 
 
+class _Parameters(dict):
+    def __missing__(self, name: str) -> Any:
+        raise graph.Unsupported(f"an operation that in this version of JAX has no `{name}`")
+
+
+def parameters(equation: Any) -> dict[str, Any]:
+    """JAX is free to change its operations' parameters, and that should cost only time."""
+    return _Parameters(equation.params)
+
+
 def bind(equation: Any, *operands: Any) -> Any:
     params = equation.primitive.get_bind_params(equation.params)
     return equation.primitive.bind(*operands, **params)
@@ -94,13 +104,21 @@ def _multiply(a: Any, b: Any) -> Any:
 
 
 _ARITHMETIC = {"add": _add, "add_any": _add, "sub": _subtract, "mul": _multiply}
-_REDUCTIONS = {
-    "reduce_sum": _add,
-    "reduce_prod": _multiply,
-    "reduce_and": lambda a, b: a & b,
-    "reduce_or": lambda a, b: a | b,
-    "reduce_max": lambda a, b: (lax.max if _are_traced(a, b) else graph.maximum)(a, b),
-    "reduce_min": lambda a, b: (lax.min if _are_traced(a, b) else graph.minimum)(a, b),
+
+
+def _extreme(traced: Callable[..., Any], pick: Callable[..., Any], entries: Entries) -> Any:
+    if _are_traced(*entries):
+        return functools.reduce(traced, entries)
+    return graph.extreme_of(pick, list(entries))
+
+
+_REDUCTIONS: dict[str, Callable[[Entries], Any]] = {
+    "reduce_sum": functools.partial(functools.reduce, _add),
+    "reduce_prod": functools.partial(functools.reduce, _multiply),
+    "reduce_and": functools.partial(functools.reduce, operator.and_),
+    "reduce_or": functools.partial(functools.reduce, operator.or_),
+    "reduce_max": functools.partial(_extreme, lax.max, graph.maximum),
+    "reduce_min": functools.partial(_extreme, lax.min, graph.minimum),
 }
 
 
@@ -127,10 +145,10 @@ def tabulate(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Any]) ->
     return result
 
 
-def _reduce(combine: Callable[[Any, Any], Any], x: Entries, axes: tuple[int, ...]) -> Entries:
+def _reduce(combine: Callable[[Entries], Any], x: Entries, axes: tuple[int, ...]) -> Entries:
     kept = [axis for axis in range(x.ndim) if axis not in axes]
     x = x.transpose([*kept, *axes]).reshape([*(x.shape[axis] for axis in kept), -1])
-    return tabulate(x.shape[:-1], lambda index: functools.reduce(combine, x[index]))
+    return tabulate(x.shape[:-1], lambda index: combine(x[index]))
 
 
 def _dot_general(shape: tuple[int, ...], a: Entries, b: Entries, dimensions: Any) -> Entries:
@@ -246,7 +264,8 @@ _STRUCTURAL: dict[str, Callable[[Any, list[Entries], dict[str, Any]], Any]] = {
     "cumsum": lambda out, x, p: _running_sum(x[0], p),
     "dot_general": lambda out, x, p: (
         _dot_general(out.shape, x[0], x[1], p["dimension_numbers"])
-        if all(entry.dtype == out.dtype for operand in x for entry in operand.flat)
+        if out.dtype != bool
+        and all(entry.dtype == out.dtype for operand in x for entry in operand.flat)
         else None
     ),
     "dynamic_slice": lambda out, x, p: _window(x[0], x[1:], out.shape),

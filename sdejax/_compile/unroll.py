@@ -23,8 +23,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
 from .graph import Unsupported
-from .native.machine import is_wanted, wanted
-from .native.machine import wanted_by_user as wanted_by_user
+from .native.machine import is_wanted, note, wanted
 from .native.primitive import run
 from .native.reading import as_loop
 from .runtime import OLD_JAX
@@ -165,12 +164,12 @@ def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
 def _in_a_kernel(
     traced: Any, carry: Sequence[Any] = (), xs: Sequence[Any] = (), reverse: bool = False
 ) -> list[Any] | None:
-    if not is_wanted():
+    if not is_wanted() or (xs and not len(xs[0])):
         return None
     try:
         loop = as_loop(traced, carry, xs, reverse)
-    # JAX is free to change its operations' parameters, and that should cost only time.
-    except (Unsupported, KeyError, TypeError, AttributeError):
+    except Unsupported as error:
+        note(error)
         return None
     return run(*loop)
 

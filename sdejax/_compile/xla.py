@@ -14,6 +14,11 @@ _LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 _refused: set[str] = set()
 
 
+def is_tried() -> bool:
+    """Whether we have run on this version of JAX, or a later one."""
+    return jax.__version_info__ <= _NEWEST_TRIED
+
+
 def with_loop_options(flags: str, old_jax: bool = OLD_JAX) -> str:
     """XLA flags under which the CPU backend makes fast loops. They cannot be given per program."""
     # Old versions need telling to compile a loop with a small body as one function.
@@ -43,7 +48,7 @@ def set_loop_options() -> None:
         return
     own = os.environ.get("XLA_FLAGS", "")
     flags = with_loop_options(own)
-    if flags != own and (jax.__version_info__ <= _NEWEST_TRIED or accepts_flags(flags)):
+    if flags != own and (is_tried() or accepts_flags(flags)):
         os.environ["XLA_FLAGS"] = flags
 
 

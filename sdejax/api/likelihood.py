@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Scalar
 
+from .._compile.backend import in_a_users_program
 from .._compile.runtime import as_working, call, float_type, map_arrays, working_precision
-from .._compile.unroll import wanted_by_user
 from ..analysis.traits import region_of, traits_of
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
@@ -148,7 +148,7 @@ class Likelihood(eqx.Module):
 
 @eqx.filter_jit
 def _evaluated(likelihood: Likelihood, sde: Any, named: Any, noise: Array | None) -> Scalar:
-    with wanted_by_user(), jax.default_matmul_precision("highest"):
+    with in_a_users_program(), jax.default_matmul_precision("highest"):
         likelihood = _on_device(likelihood)
         marginal, (problem, values) = likelihood._marginal, likelihood._read(sde, named)
         if noise is None and marginal.needs_noise(values):
@@ -162,7 +162,7 @@ def _evaluated(likelihood: Likelihood, sde: Any, named: Any, noise: Array | None
 
 @eqx.filter_jit
 def _centred(likelihood: Likelihood, sde: Any, named: Any) -> MarginalLikelihood:
-    with wanted_by_user(), jax.default_matmul_precision("highest"):
+    with in_a_users_program(), jax.default_matmul_precision("highest"):
         likelihood = _on_device(likelihood)
         return likelihood._marginal.about(*likelihood._read(sde, named))
 
@@ -264,9 +264,8 @@ def _marginal(plan: Plan, batch: Batch, paths: int) -> MarginalLikelihood:
     if plan.mode.faults:
         raise ValueError(plan.mode.faults[0])
     problem, values = batch.problem, _population(batch)
-    conditional, reference, guide = map_arrays(
-        lambda part: part[0], (plan.mode.search.approximation, plan.mode.reference, plan.mode.guide)
-    )
+    parts: Any = plan.mode.search.approximation, plan.mode.reference, plan.mode.guide
+    conditional, reference, guide = (map_arrays(lambda part: part[0], each) for each in parts)
     conditional = dataclasses.replace(conditional, problem=problem)
     if (size := batch.structure.size(False)) > len(guide.anchor.common):  # planned with them held
         anchor = guide.anchor._replace(common=as_working(np.zeros(size)))
@@ -278,7 +277,7 @@ def _marginal(plan: Plan, batch: Batch, paths: int) -> MarginalLikelihood:
     if not isinstance(conditional, AbstractFilter):
         # With no effects to share, each segment averages its own paths, which is less noisy.
         inner, paths = (paths, 1) if integration == "none" else (1, paths)
-        conditional = CentredLikelihood(conditional, tuple(reference), inner)
+        conditional = CentredLikelihood(conditional, reference, inner)
     marginal = MarginalLikelihood(conditional, guide, paths, integration)
     if not values or not (integration != "none" or conditional.noise_size):
         return marginal

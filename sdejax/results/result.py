@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import pandas as pd
 import xarray as xr
 
-from .._compile.runtime import working_precision
+from .._compile.runtime import backend_used, working_precision
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
 from ..io.writing import writable, write_atomically
@@ -47,6 +47,7 @@ class Result:
         **details: Any,
     ) -> Any:
         details = {
+            **dict(zip(("backend", "fallback"), backend_used(), strict=True)),
             **details,
             "layout": layout._asdict(),
             "states": model.states,
@@ -141,6 +142,19 @@ class Result:
         return pd.Series(errors, dtype=float, name="grid_error").rename_axis("parameter")
 
     @property
+    def backend(self) -> str | None:
+        """What compiled its loops: "native" for our CPU kernels, "xla", or "mixed" for both.
+
+        It is None in a file from before this was recorded.
+        """
+        return self._details.get("backend")
+
+    @property
+    def fallback(self) -> str | None:
+        """Why XLA did work that our CPU kernels would do sooner, or None if it did none."""
+        return self._details.get("fallback")
+
+    @property
     def timings(self) -> dict[str, float]:
         """Seconds, by phase."""
         return self._details["timings"]
@@ -178,6 +192,8 @@ class Result:
             lines.append(
                 f"The grid's bias is about {errors.max():.2g} s.d. at most, in {errors.idxmax()}."
             )
+        if self.fallback:
+            lines.append(f"It fell back to XLA, which is slower: {self.fallback}.")
         return lines + [f"Warning: {text}" for text in self.warnings]
 
     def __repr__(self) -> str:

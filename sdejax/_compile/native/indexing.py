@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..graph import Node, Unsupported, Value, apply, cast, maximum, minimum, where
-from ..scalar_rules import Entries, as_known, is_known, tabulate
+from ..scalar_rules import Entries, as_known, is_known, parameters, tabulate
 
 _MOST_CHOICES = 64  # among values that are not constants, as each costs a comparison
 
@@ -41,7 +41,7 @@ def window(x: Entries, starts: Sequence[Value], shape: tuple[int, ...]) -> Entri
 
 
 def gathered(equation: Any, x: Entries, indices: Entries) -> Entries:
-    params, numbers = equation.params, equation.params["dimension_numbers"]
+    params, numbers = parameters(equation), parameters(equation)["dimension_numbers"]
     if numbers.operand_batching_dims:
         raise Unsupported("a batch of tables")
     shape, sizes = equation.outvars[0].aval.shape, params["slice_sizes"]
@@ -63,7 +63,7 @@ def searched(equation: Any, table: Entries, values: Entries) -> Entries:
     out, (ordered, sought) = equation.outvars[0].aval, (var.aval for var in equation.invars)
     # Under `vmap` the result's axes may be in another order than the values'.
     if table.ndim != 1 or values.ndim > 1 or not table.size or ordered.dtype != sought.dtype:
-        raise Unsupported("a search")
+        raise Unsupported("a search in a batch of tables")
     # The side is not among the equation's parameters, but a tie shows it.
     is_right = as_known(equation, *(np.zeros(a.shape, a.dtype) for a in (ordered, sought)))[0].any()
 

@@ -3,12 +3,13 @@
 import hashlib
 import itertools
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..graph import COMPARISONS, FUNCTIONS, Graph, Node, Value, ancestry
-from .elementary import IN_ARITHMETIC
+from .elementary import IN_ARITHMETIC, OUT_OF_RANGE
 
 TYPES = {
     np.dtype(kind): name
@@ -21,6 +22,7 @@ TYPES = {
     )
 }
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "rint")
+_LONG = ("asin", "acos", "atan", "atan2", "erf", "erfc", "lgamma", "tan")  # always called
 _DOUBLE = np.dtype(np.float64)
 
 
@@ -35,7 +37,8 @@ class Function:
 
     def __init__(self, width: int, callees: dict[str, str] | None = None):
         self.width, self.callees = width, {} if callees is None else callees
-        self.lines: list[str] = []
+        self.lines: list[str] = ["entry:"]
+        self.block, self.begun = "entry", 0
         self.names: dict[Node, str] = {}
         self._count = itertools.count()
         self._room = 12  # functions to write out in place: a call spills every register
@@ -46,6 +49,17 @@ class Function:
     def let(self, instruction: str) -> str:
         self.lines.append(f"{(name := self.fresh())} = {instruction}")
         return name
+
+    def label(self) -> str:
+        return "b" + self.fresh()[2:]
+
+    def enter(self, label: str) -> None:
+        self.lines.append(f"{label}:")
+        self.block, self.begun = label, len(self.lines)
+
+    def leave_if(self, condition: str, label: str) -> None:
+        self.lines.append(f"br i1 {condition}, label %{label}, label %{(rest := self.label())}")
+        self.enter(rest)
 
     def vector(self, dtype: Any) -> str:
         return f"<{self.width} x {TYPES[dtype]}>"
@@ -73,19 +87,54 @@ class Function:
             self.names[node] = self.name(node.args[0])
         elif node.op == "lookup":
             self.names[node] = self._looked_up(*node.args)
-        elif node.op in IN_ARITHMETIC and node.dtype == _DOUBLE and self._room:
+        elif node.op in ("max", "min"):
+            self.names[node] = self._extreme(node)
+        elif (
+            node.op in IN_ARITHMETIC
+            and node.op not in _LONG
+            and node.dtype == _DOUBLE
+            and self._room
+        ):
             self._room -= 1
             self.names[node] = self._written_out(node.op, [*map(self.name, node.args)])
         else:
             self.names[node] = self.let(self._instruction(node))
 
-    def _written_out(self, op: str, args: list[str]) -> str:
+    def _extreme(self, node: Node) -> str:
+        """NaN if either argument is."""
+        (a, b), flags = map(self.name, node.args), self.vector(np.dtype(bool))
+        vector, order = self.vector(node.dtype), "ogt" if node.op == "max" else "olt"
+        wins, is_nan = (
+            self.let(f"fcmp {how} {vector} {a}, {other}") for how, other in ((order, b), ("uno", a))
+        )
+        wins = self.let(f"or {flags} {wins}, {is_nan}")
+        return self.let(f"select {flags} {wins}, {vector} {a}, {vector} {b}")
+
+    def _arithmetic(self, function: Callable[..., Value], args: list[str]) -> str:
         graph = Graph()
         inputs = [graph.input(_DOUBLE) for _ in args]
         self.names |= dict(zip(inputs, args, strict=True))
-        for step in ancestry([value := IN_ARITHMETIC[op](*inputs)])[len(args) :]:
-            self.compute(step)
+        for step in ancestry([value := function(*inputs)]):
+            if step.op != "input":
+                self.compute(step)
         return self.name(value)
+
+    def _written_out(self, op: str, args: list[str]) -> str:
+        value = self._arithmetic(IN_ARITHMETIC[op], args)
+        if op not in OUT_OF_RANGE:
+            return value
+        wide, name = self.vector(_DOUBLE), f"@{op}.library"
+        if name not in self.callees:
+            self.callees[name] = Function(self.width, self.callees)._library(name, op, len(args))
+        flags = f"{self.vector(np.dtype(bool))} {self._arithmetic(OUT_OF_RANGE[op], args)}"
+        bits = self.let(f"bitcast {flags} to i{self.width}")
+        before, after = self.block, self.label()
+        self.leave_if(self.let(f"icmp eq i{self.width} {bits}, 0"), after)
+        exact = self.let(f"call {wide} {name}({', '.join(f'{wide} {each}' for each in args)}) cold")
+        mended, aside = self.let(f"select {flags}, {wide} {exact}, {wide} {value}"), self.block
+        self.lines.append(f"br label %{after}")
+        self.enter(after)
+        return self.let(f"phi {wide} [{value}, %{before}], [{mended}, %{aside}]")
 
     def _looked_up(self, index: Node, table: np.ndarray) -> str:
         kind, scalars = TYPES[table.dtype], []
@@ -144,16 +193,22 @@ class Function:
         if node.op in IN_ARITHMETIC:
             result = self._written_out(node.op, args)
         else:
-            self.callees[node.op] = (
-                f"declare double @{node.op}({', '.join(['double'] * len(args))})"
-            )
-            scalars = []
-            for lane in range(self.width):
-                own = [f"double {self.let(f'extractelement {wide} {a}, i32 {lane}')}" for a in args]
-                scalars.append(self.let(f"call double @{node.op}({', '.join(own)})"))
-            result = self.pack(scalars, "double")
+            result = self._by_lane(node.op, args)
         self.lines.append(f"ret {vector} {self.let(f'{down} {wide} {result} to {vector}')}")
         return self.text(f"internal {vector} {name}({', '.join(given)})")
+
+    def _library(self, name: str, op: str, count: int) -> str:
+        wide, args = self.vector(_DOUBLE), [f"%x{i}" for i in range(count)]
+        self.lines.append(f"ret {wide} {self._by_lane(op, args)}")
+        return self.text(f"internal {wide} {name}({', '.join(f'{wide} {each}' for each in args)})")
+
+    def _by_lane(self, op: str, args: list[str]) -> str:
+        self.callees[op] = f"declare double @{op}({', '.join(['double'] * len(args))})"
+        wide, scalars = self.vector(_DOUBLE), []
+        for lane in range(self.width):
+            each = [f"double {self.let(f'extractelement {wide} {a}, i32 {lane}')}" for a in args]
+            scalars.append(self.let(f"call double @{op}({', '.join(each)})"))
+        return self.pack(scalars, "double")
 
     def text(self, signature: str) -> str:
         return "\n".join([f"define {signature} nounwind {{", *self.lines, "}"])

@@ -10,34 +10,16 @@ import math
 from collections.abc import Iterable, Iterator, Sequence
 
 from ..graph import Node, Value, ancestry, nodes_in
+from . import interface
 from .instructions import TYPES, Function
 from .loop import Loop, Port, entries_of
 
 NAME = "sdejax_kernel"
 _BLOCK = 400  # instructions: LLVM's time grows faster than the length of a block
 
-# Places in the structures of XLA's foreign function interface, in words of 8 bytes.
-_EXTENSION, _ARGUMENTS, _RESULTS, _DATA, _METADATA, _VERSION = 1, 9, 14, 3, 3, 3
-
 
 class Handler(Function):
     """A function that XLA calls with a frame of buffers."""
-
-    def __init__(self, width: int):
-        super().__init__(width)
-        self.block, self.begun = "entry", 0
-        self.lines.append("entry:")
-
-    def label(self) -> str:
-        return "b" + self.fresh()[2:]
-
-    def enter(self, label: str) -> None:
-        self.lines.append(f"{label}:")
-        self.block, self.begun = label, len(self.lines)
-
-    def leave_if(self, condition: str, label: str) -> None:
-        self.lines.append(f"br i1 {condition}, label %{label}, label %{(rest := self.label())}")
-        self.enter(rest)
 
     def word(self, pointer: str, index: int) -> str:
         place = self.let(f"getelementptr i8*, i8** {pointer}, i64 {index}")
@@ -45,14 +27,15 @@ class Handler(Function):
 
     def answer_metadata(self, version: tuple[int, int]) -> None:
         """XLA first calls a handler to ask which version of the interface it was written for."""
-        extension = self.word("%frame", _EXTENSION)
+        extension = self.word("%frame", interface.EXTENSION)
         self.leave_if(self.let(f"icmp eq i8** {extension}, null"), "run")
         words = self.let(f"bitcast i8** {extension} to i32*")
-        kind = self.let(f"load i32, i32* {self.let(f'getelementptr i32, i32* {words}, i64 2')}")
+        place = self.let(f"getelementptr i32, i32* {words}, i64 {2 * interface.KIND}")
+        kind = self.let(f"load i32, i32* {place}")
         self.leave_if(self.let(f"icmp ne i32 {kind}, 1"), "run")
-        words = self.let(f"bitcast i8** {self.word(extension, _METADATA)} to i32*")
+        words = self.let(f"bitcast i8** {self.word(extension, interface.METADATA)} to i32*")
         for i, value in enumerate((*version, 0)):  # the last is for no special traits
-            place = self.let(f"getelementptr i32, i32* {words}, i64 {2 * _VERSION + i}")
+            place = self.let(f"getelementptr i32, i32* {words}, i64 {2 * interface.VERSION + i}")
             self.lines.append(f"store i32 {value}, i32* {place}")
         self.lines.append("br label %done")
         self.enter("run")
@@ -60,10 +43,10 @@ class Handler(Function):
     def buffers(self, arguments: Sequence[str], results: Sequence[str]) -> list[str]:
         """A pointer to each array, given the types of their entries."""
         found = []
-        for where, kinds in ((_ARGUMENTS, arguments), (_RESULTS, results)):
+        for where, kinds in ((interface.ARGUMENTS, arguments), (interface.RESULTS, results)):
             table = self.word("%frame", where)
             for i, kind in enumerate(kinds):
-                data = self.word(self.word(table, i), _DATA)
+                data = self.word(self.word(table, i), interface.DATA)
                 found.append(self.let(f"bitcast i8** {data} to {kind}*"))
         return found
 

@@ -5,22 +5,22 @@ import contextvars
 import ctypes
 import functools
 import hashlib
-import os
 import re
-import sys
 import threading
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 
+from ..graph import Unsupported
+from .interface import checked_version
 from .kernel import NAME
 
 _lock = threading.RLock()
 _loaded: dict[str, tuple[bytes, Any]] = {}  # by name: the object code, and the engine that holds it
 _is_wanted = contextvars.ContextVar("is_wanted", default=False)
 is_wanted = _is_wanted.get
+_reasons: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("reasons", default=None)
 checked_derivatives = contextvars.ContextVar("checked_derivatives", default=0)
 """To what order a loop's derivatives are tried as it is read."""
 
@@ -28,7 +28,7 @@ checked_derivatives = contextvars.ContextVar("checked_derivatives", default=0)
 @contextlib.contextmanager
 def wanted(value: bool) -> Iterator[None]:
     """Whether what is traced meanwhile uses kernels."""
-    token = _is_wanted.set(value and is_available())
+    token = _is_wanted.set(value)
     try:
         yield
     finally:
@@ -36,33 +36,27 @@ def wanted(value: bool) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def wanted_by_user() -> Iterator[None]:
-    """For a user's own program, which cannot be traced again if a derivative proves unsupported."""
-    token = checked_derivatives.set(3)
+def noting() -> Iterator[list[str]]:
+    """Collects what kept the loops that are traced meanwhile out of kernels."""
+    token = _reasons.set(reasons := [])
     try:
-        with wanted(True):
-            yield
+        yield reasons
     finally:
-        checked_derivatives.reset(token)
+        _reasons.reset(token)
 
 
-@functools.cache
-def interface_version() -> tuple[int, int] | None:
-    """Of XLA's foreign function interface, if it is one whose layout the kernels follow."""
-    try:
-        header = Path(jax.ffi.include_dir(), "xla/ffi/api/c_api.h").read_text()
-    except OSError:
-        return None
-    found = re.findall(r"#define XLA_FFI_API_M(?:AJ|IN)OR (\d+)", header)
-    return (0, int(found[1])) if len(found) == 2 and found[0] == "0" else None
+def note(error: Unsupported) -> None:
+    if (reasons := _reasons.get()) is not None and str(error) not in reasons:
+        reasons.append(str(error))
 
 
-def is_available() -> bool:
-    """By default on Linux, where they are tested."""
-    wanted = os.environ.get("SDEJAX_NATIVE", str(int(sys.platform == "linux")))
-    if wanted.lower() in ("0", "false", "no", "off") or jax.default_backend() != "cpu":
-        return False
-    return interface_version() is not None and _llvm() is not None
+interface_version = functools.cache(checked_version)
+
+
+def prepare() -> None:
+    """Raises `Unsupported` if no kernel can be made here."""
+    interface_version()
+    _llvm()
 
 
 @functools.cache
@@ -72,9 +66,9 @@ def _llvm() -> Any:
 
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        binding.check_jit_execution()
-    except (ImportError, OSError):  # a system may forbid a program to run code that it wrote
-        return None
+        binding.check_jit_execution()  # a system may forbid a program to run code that it wrote
+    except Exception as error:
+        raise Unsupported(f"llvmlite does not load ({error})") from error
     return binding
 
 

@@ -14,7 +14,7 @@ from .loop import Loop, Port, entries_of
 
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(lax, name) for name in FUNCTIONS if name != "fmod"},
-    **{name: getattr(lax, name) for name in ("add", "sub", "mul", "div", "neg")},
+    **{name: getattr(lax, name) for name in ("add", "sub", "mul", "div", "neg", "max", "min")},
     **{name: getattr(lax, name) for name in ("sqrt", "floor", "ceil", *COMPARISONS)},
     **{"and": operator.and_, "or": operator.or_, "xor": operator.xor},
     **{"fmod": lax.rem, "fabs": lax.abs, "rint": jnp.rint, "where": jnp.where},

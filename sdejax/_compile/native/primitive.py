@@ -40,7 +40,6 @@ def _call(*arrays: Array, loop: Loop | Derivative, batch: tuple[int, ...]) -> An
         return [jnp.zeros(result.shape, result.dtype) for result in results]
     width = min(machine.vector_width(), 2 ** int(math.log2(members)))
     shapes, version = [array.shape[: len(batch)] for array in arrays], machine.interface_version()
-    assert version is not None
     name = machine.compiled(kernel_text(loop.plain, batch, shapes, width, version))
     return jax.ffi.ffi_call(name, results)(*arrays)
 

@@ -23,7 +23,16 @@ from ..graph import (
     where,
     with_rule,
 )
-from ..scalar_rules import Entries, apply_rule, as_known, bind, boxed, is_known, tabulate
+from ..scalar_rules import (
+    Entries,
+    apply_rule,
+    as_known,
+    bind,
+    boxed,
+    is_known,
+    parameters,
+    tabulate,
+)
 from . import indexing, machine
 from .instructions import TYPES
 from .loop import Carried, Loop, Port, new_port
@@ -55,6 +64,13 @@ def _logistic(x: Value) -> Value:
     return result
 
 
+def _clamp(low: Value, x: Value, high: Value) -> Value:
+    """Unlike the greatest and least of which it is made, it has no derivative at a tie."""
+    value = scalars.minimum(scalars.maximum(x, low), high)
+    leads = ((low > x) & (low < high), (x > low) & (x < high), high < x)
+    return with_rule(value, Rule([low, x, high], lambda: [cast(c, x.dtype) for c in leads]))
+
+
 def _of_half_turns(name: str, x: Value) -> Value:
     whole = apply("rint", x)
     value = apply(name, (x - whole) * math.pi)
@@ -64,7 +80,7 @@ def _of_half_turns(name: str, x: Value) -> Value:
 _COMPOSED: dict[str, Callable[..., Value]] = {
     "max": scalars.maximum,
     "min": scalars.minimum,
-    "clamp": lambda low, x, high: scalars.minimum(scalars.maximum(x, low), high),
+    "clamp": _clamp,
     "not": lambda x: apply("xor", x, True if x.dtype == bool else -1),
     "sign": lambda x: with_rule(where(x > 0, 1, where(x < 0, -1, x)), HELD),
     "square": lambda x: x * x,
@@ -85,7 +101,10 @@ _COMPOSED: dict[str, Callable[..., Value]] = {
 
 
 def _elementwise(equation: Any, *entries: Value) -> Value:
-    name, params = _RENAMED.get(equation.primitive.name, equation.primitive.name), equation.params
+    name, params = (
+        _RENAMED.get(equation.primitive.name, equation.primitive.name),
+        parameters(equation),
+    )
     dtype, first = equation.outvars[0].aval.dtype, entries[0]
     if name in _COMPOSED:
         return _COMPOSED[name](*entries)
@@ -110,15 +129,18 @@ def _elementwise(equation: Any, *entries: Value) -> Value:
     if name == "fabs" and dtype.kind == "i":
         return where(first < 0, -first, first)
     if name in _PLAIN and not (name in ("div", "fmod") and dtype.kind == "i"):  # which may trap
-        return apply(name, *(cast(entry, first.dtype) for entry in entries))
+        kind = first.dtype if name in scalars.COMPARISONS else dtype
+        return apply(name, *(cast(entry, kind) for entry in entries))
     if all(map(is_known, entries)):
         return as_known(equation, *entries)[0][()]
-    raise Unsupported(name)
+    raise Unsupported(f"the operation `{equation.primitive.name}`")
 
 
 def _check(aval: Any, most: int = MOST_ENTRIES) -> None:
-    if getattr(aval, "dtype", None) not in TYPES or math.prod(aval.shape) > most:
-        raise Unsupported(str(aval))
+    if (dtype := getattr(aval, "dtype", None)) not in TYPES:
+        raise Unsupported(f"numbers of type {dtype}")
+    if math.prod(aval.shape) > most:
+        raise Unsupported(f"an array of over {most:,} entries")
 
 
 def _known(value: Any, aval: Any) -> Entries:
@@ -129,20 +151,20 @@ def _known(value: Any, aval: Any) -> Entries:
 def _closed(graph: Graph, program: Any, args: Sequence[Entries]) -> list[Entries]:
     jaxpr, consts = getattr(program, "jaxpr", program), getattr(program, "consts", ())
     if any(isinstance(const, jax.core.Tracer) for const in consts):  # pyright: ignore[reportAttributeAccessIssue]
-        raise Unsupported("a closure")
+        raise Unsupported("a function that closes over traced values")
     known = [_known(const, var.aval) for const, var in zip(consts, jaxpr.constvars, strict=True)]
     return _evaluate(graph, jaxpr, [*known, *args])
 
 
 def _written_out(graph: Graph, equation: Any, args: list[Entries]) -> list[Entries]:
     """A loop within the body."""
-    params = equation.params
-    counts = params.get("num_consts"), params.get("num_carry")
+    params = parameters(equation)
+    counts: Any = params.get("num_consts"), params.get("num_carry")
     fixed, carried = map(len, params["ft_in"].unpack()[:2]) if counts[0] is None else counts
     consts, carry, xs = args[:fixed], args[fixed : fixed + carried], args[fixed + carried :]
     stacked = [np.empty(var.aval.shape, object) for var in equation.outvars[carried:]]
     if params["length"] > 64:
-        raise Unsupported("a long loop")
+        raise Unsupported("a loop of over 64 steps within a step")
     for i in range(params["length"])[:: -1 if params["reverse"] else 1]:
         results = _closed(graph, params["jaxpr"], [*consts, *carry, *(x[i, ...] for x in xs)])
         carry = results[:carried]
@@ -152,9 +174,9 @@ def _written_out(graph: Graph, equation: Any, args: list[Entries]) -> list[Entri
 
 
 def _with_own_derivative(graph: Graph, equation: Any, args: list[Entries]) -> list[Entries]:
-    if equation.params["num_consts"]:
-        raise Unsupported("a closure")
-    values = _closed(graph, equation.params["call_jaxpr"], args)
+    if parameters(equation)["num_consts"]:
+        raise Unsupported("a function that closes over traced values")
+    values = _closed(graph, parameters(equation)["call_jaxpr"], args)
     floats = [i for i, var in enumerate(equation.invars) if var.aval.dtype.kind == "f"]
     places = [(i, at) for i in floats for at in np.ndindex(args[i].shape)]
     places = [(i, at) for i, at in places if not is_known(args[i][at])]
@@ -185,7 +207,7 @@ def _with_own_derivative(graph: Graph, equation: Any, args: list[Entries]) -> li
 
 
 def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> list[Entries]:
-    name, params = equation.primitive.name, equation.params
+    name, params = equation.primitive.name, parameters(equation)
     args, avals = [*map(read, equation.invars)], [var.aval for var in equation.outvars]
     if params.get("name") == "searchsorted" and len(args) == 2:
         return [indexing.searched(equation, *args)]
@@ -212,7 +234,9 @@ def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> lis
         return [indexing.window(args[0], [start[()] for start in args[1:]], avals[0].shape)]
     if name == "gather":
         return [indexing.gathered(equation, *args)]
-    raise Unsupported(name)
+    if name.startswith("unvmap"):  # with which equinox begins such a loop
+        raise Unsupported("a solver's loop, such as diffrax's")
+    raise Unsupported(f"the operation `{equation.primitive.name}`")
 
 
 def _needed(jaxpr: Any) -> list[Any]:
@@ -238,7 +262,7 @@ def _evaluate(graph: Graph, jaxpr: Any, args: Sequence[Entries]) -> list[Entries
         with np.errstate(all="ignore"):
             values.update(zip(equation.outvars, _results(graph, equation, read), strict=True))
         if len(graph.nodes) > 2 * MOST_NODES:  # some are never used
-            raise Unsupported("too much arithmetic")
+            raise Unsupported(f"a step of over {MOST_NODES:,} operations")
     return [read(var) for var in jaxpr.outvars]
 
 
@@ -258,8 +282,8 @@ def as_loop(
     """
     jaxpr, graph, ports, arrays, args = traced.jaxpr, Graph(), [], [], []
     length = len(xs[0]) if xs else 0
-    if jaxpr.effects or (xs and not length):
-        raise Unsupported("effects, or no steps")
+    if jaxpr.effects:
+        raise Unsupported("a side effect, such as printing")
 
     def port(array: Any, aval: Any, per_step: bool = False) -> Entries:
         _check(aval)
@@ -291,6 +315,6 @@ def as_loop(
     loop = Loop(graph, ports, [*lasts, *results[len(carry) :]], carried, length, reverse)
     loop, is_read = pruned(loop, [True] * len(loop.outputs))
     if len(loop.needs()[0]) > MOST_NODES:
-        raise Unsupported("too much arithmetic")
+        raise Unsupported(f"a step of over {MOST_NODES:,} operations")
     _try_derivatives(loop.needs(of_slopes=True)[0], machine.checked_derivatives.get())
     return loop, [array for array, read in zip(arrays, is_read, strict=True) if read]

@@ -58,7 +58,6 @@ def parents(
     """`offspring` are expected counts, which sum to n > 1. `offset` is uniform on [0, 1)."""
     *batch, count = offspring.shape
     version = machine.interface_version()
-    assert version is not None
     name = machine.compiled(_text(math.prod(batch), count, TYPES[offspring.dtype], version))
     return jax.ffi.ffi_call(name, jax.ShapeDtypeStruct(offspring.shape, np.int32))(
         offspring, offset
