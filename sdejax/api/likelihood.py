@@ -14,6 +14,7 @@ from .._compile.backend import in_a_users_program
 from .._compile.runtime import as_working, call, float_type, map_arrays, working_precision
 from ..analysis.traits import region_of, traits_of
 from ..data.building import build_dataset
+from ..data.changes import fixed_jump_times
 from ..data.rows import Layout, read_rows
 from ..integration.refinement import plan_given
 from ..likelihoods.base import AbstractFilter
@@ -26,7 +27,7 @@ from ..mcmc.gradient.marginal import Kalman, Mesh
 from ..mcmc.method import Method
 from ..mcmc.registry import method_named
 from ..model.effects import is_declared
-from ..model.model import Model
+from ..model.model import Model, parameter_name
 from ..model.sde import SDE
 from ..optimize.mode import find_mode
 from ..planning.choice import planned
@@ -66,6 +67,7 @@ class Likelihood(eqx.Module):
     method: str = eqx.field(static=True)
     _improper: tuple[str, ...] = eqx.field(static=True)  # effects that cannot be integrated out
     _has_fixed_bound: bool = eqx.field(static=True)  # that comes from a fixed number in the SDE
+    _jump_times: tuple[int, ...] = eqx.field(static=True)  # the SDE's numbers that placed nodes
 
     def __init__(
         self,
@@ -95,6 +97,7 @@ class Likelihood(eqx.Module):
             self.method = plan.method.name
             self._improper = tuple(improper_laws(batch.problem))
             self._has_fixed_bound = _has_fixed_bound(plan, batch)
+            self._jump_times = fixed_jump_times(model, batch.datasets[0])
             self._marginal = _on_device(_marginal(plan, batch, int(paths)))
 
     @property
@@ -133,7 +136,14 @@ class Likelihood(eqx.Module):
                     "A bound of the states depends on a fixed number in the SDE, and was found "
                     "once for all. Give that parameter a prior, or pass values by name."
                 )
+            given = jax.tree.leaves_with_path(sde, is_leaf=is_declared)
             model, inside = read_sde(model, sde)
+            for path, value in (given[index] for index in self._jump_times):
+                if not is_declared(value):
+                    raise ValueError(
+                        f"{parameter_name('', path)!r} sets the time of a jump, which was found "
+                        "once for all. Leave None in its place, or give it a prior in the model."
+                    )
             problem = dataclasses.replace(problem, walk=walk_of(model))
             if self.method == Kalman.name and not traits_of(problem).is_linear:
                 raise ValueError("This SDE is not linear, unlike the model's. Use `method='hmc'`.")
@@ -264,8 +274,8 @@ def _marginal(plan: Plan, batch: Batch, paths: int) -> MarginalLikelihood:
     if plan.mode.faults:
         raise ValueError(plan.mode.faults[0])
     problem, values = batch.problem, _population(batch)
-    parts: Any = plan.mode.search.approximation, plan.mode.reference, plan.mode.guide
-    conditional, reference, guide = (map_arrays(lambda part: part[0], each) for each in parts)
+    parts = plan.mode.search.approximation, plan.mode.reference, plan.mode.guide
+    conditional, reference, guide = map_arrays(lambda part: part[0], parts)
     conditional = dataclasses.replace(conditional, problem=problem)
     if (size := batch.structure.size(False)) > len(guide.anchor.common):  # planned with them held
         anchor = guide.anchor._replace(common=as_working(np.zeros(size)))
@@ -277,7 +287,7 @@ def _marginal(plan: Plan, batch: Batch, paths: int) -> MarginalLikelihood:
     if not isinstance(conditional, AbstractFilter):
         # With no effects to share, each segment averages its own paths, which is less noisy.
         inner, paths = (paths, 1) if integration == "none" else (1, paths)
-        conditional = CentredLikelihood(conditional, reference, inner)
+        conditional = CentredLikelihood(likelihood=conditional, reference=reference, paths=inner)  # pyright: ignore[reportCallIssue]
     marginal = MarginalLikelihood(conditional, guide, paths, integration)
     if not values or not (integration != "none" or conditional.noise_size):
         return marginal

@@ -59,11 +59,6 @@ def static_signature(module: eqx.Module) -> list[Any]:
     return signature([getattr(module, field.name) for field in fields])
 
 
-def changed_names(stored: Mapping[str, list[Any]], found: Mapping[str, list[Any]]) -> list[str]:
-    names = dict.fromkeys([*found, *stored])
-    return [name for name in names if not are_alike(stored.get(name, []), found.get(name, []))]
-
-
 def are_alike(first: list[Any], second: list[Any]) -> bool:
     """Up to the rounding of a number that was once held in single precision."""
 

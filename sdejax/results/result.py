@@ -15,8 +15,7 @@ from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
 from ..io.writing import writable, write_atomically
 from ..model.model import Model
-from ..model.signatures import changed_names
-from ..problem.fingerprint import changed_parts, fingerprint
+from ..problem.identity import changed_names, changed_parts, fingerprint
 from ..problem.resolution import examine, prepared, walk_of
 from .frames import dataset_to_frame, frame_to_dataset
 
@@ -102,7 +101,8 @@ class Result:
     def _fingerprint(self) -> dict[str, list[float]]:
         model = self._model()
         with warnings.catch_warnings(action="ignore"):  # the fit has given them
-            dataset = build_dataset(model, read_rows(model, self._probed_rows(), self._layout))
+            rows = read_rows(model, self._probed_rows(), self._layout)
+            dataset = build_dataset(model, rows, with_changes=False)  # as stored files were probed
         model = prepared(model)
         return fingerprint(walk_of(model), dataset, examine(model, dataset))
 
