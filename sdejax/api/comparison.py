@@ -17,7 +17,8 @@ from ..integration.evidence import evidence_weights
 from ..integration.integrand import Effort, is_thin
 from ..integration.proposal import Weights
 from ..integration.refinement import Refined, plan_given, refined
-from ..mcmc.gradient.marginal import Mesh
+from ..mcmc.gradient.hmc import HMC
+from ..mcmc.registry import method_named
 from ..model.model import Model
 from ..planning.choice import planned
 from ..planning.plan import Plan
@@ -105,8 +106,7 @@ def evidence(fit: Fit, *, error: float = 0.1, seed: int = 0, progress: bool = Tr
         _check_proper(batch, "Fit again with a proper prior, or compare by `sj.estimate(...).aic`.")
         with progress_bar(progress, None, "reading the model", "stage"):
             draws = _distinct_draws(batch, values) if values else None
-            method = Mesh() if fit.method == "mesh" else None
-            plan = planned(method, batch) if values else plan_given(batch, {})
+            plan = _evidence_plan(fit, batch)
             found = refined(plan, effort)
             weights = found.weights
             if draws is not None:
@@ -117,6 +117,14 @@ def evidence(fit: Fit, *, error: float = 0.1, seed: int = 0, progress: bool = Tr
             if "not converged" in text or "second mode" in text
         ]
         return _reported(plan, found, weights, effort, notes)
+
+
+def _evidence_plan(fit: Fit, batch: Batch) -> Plan:
+    """With the fit's own filter, if it has one that is true to the model."""
+    method = method_named(fit.method)
+    if method and (not method.starts_from_plan or isinstance(method, HMC)):
+        method = None
+    return planned(method, batch) if batch.structure.size(False) else plan_given(batch, {}, method)
 
 
 def _effort(error: Any) -> Effort:

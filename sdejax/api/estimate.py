@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._compile.runtime import float_type, timed, working_precision
+from .._numerics.deadline import deadline, is_overdue
 from .._numerics.progress import progress_bar
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
@@ -30,9 +31,13 @@ from ..results.fit import ConvergenceWarning
 from ..results.frames import frame_to_dataset
 from .fit import NO_UNKNOWNS, check_counts, check_model
 
+_OVERDUE = (
+    "`max_seconds` ran out, so the search or the grid's refinement may have been cut short. Allow "
+    "more, or leave it out."
+)
 _ROUGH_PROFILES = (
-    "Markov chains found this maximum, and give no profiles. These are of the linearised model, "
-    "moved to the same maximum. Where they differ much from `.summary()`, trust that, or `sj.fit`."
+    "Sampling found this maximum, and gives no profiles. These are of {}. Where they differ much "
+    "from `.summary()`, trust that, or `sj.fit`."
 )
 
 
@@ -50,13 +55,14 @@ def estimate(
     precision: str | None = None,
     seed: int = 0,
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> Estimate:
     """Maximise the likelihood, with the paths and the random effects integrated out.
 
     The priors of the population parameters give only their supports and where the search
-    starts. `method` is "laplace" or "lna" for any model, "kalman" for a linear one, or
-    "mesh", "em" or "saem" for one state; "auto" takes the quickest that is right.
-    The other arguments are as for `fit`.
+    starts. `method` is "laplace", "lna" or "particles" for any model, "kalman" for a linear one, or
+    "mesh", "em" or "saem" for one state; "auto" takes the quickest that is right. The other
+    arguments are as for `fit`.
     """
     check_model(model)
     check_counts(seed=seed)
@@ -64,7 +70,7 @@ def estimate(
         raise ValueError(f"Unknown method {method!r}. Choose from {names}.")
     estimator = ESTIMATORS.get(method)
     timings: dict[str, float] = {}
-    with working_precision(precision), np.errstate(all="ignore"):
+    with working_precision(precision), deadline(max_seconds), np.errstate(all="ignore"):
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
         batch = single(model, build_dataset(model, rows), init, seed)
         if not batch.structure.size(False):
@@ -105,16 +111,6 @@ def _approximation(estimator: Estimator, found: Maximum) -> str | None:
     return "effects are integrated out by Laplace's method"
 
 
-def _unchecked_grid(estimator: Estimator, findings: Findings) -> list[str]:
-    """EM has statistics of its own in place of that check."""
-    if estimator.is_em or not np.isnan([*findings.grid_error.values()]).any():
-        return []
-    return [
-        "The grid could not be checked against a finer one, so its bias is unknown. Compare an "
-        "estimate with many `substeps`."
-    ]
-
-
 def _rough_errors(found: Maximum) -> list[str]:
     if not len(rough := np.flatnonzero(found.se_errors > TOLERABLE_SE)):
         return []
@@ -122,15 +118,14 @@ def _rough_errors(found: Maximum) -> list[str]:
     worst = found.se_errors.max()
     size = f"up to {worst:.0%}" if np.isfinite(worst) else "unknown size"
     return [
-        f"The standard errors of {names} have a Monte Carlo error of {size}, as the Markov chains "
-        "that found the maximum mix slowly. Compare another `seed=`, or use `sj.fit`."
+        f"The standard errors of {names} have a Monte Carlo error of {size}, as the budget "
+        "of the sampler that found the maximum ran out. Compare another `seed=`, or use `sj.fit`."
     ]
 
 
 def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dict[str, Any], Any]:
     plan, optimum, covariance, faults = found[:4]
     batch, mode = plan.batch, plan.mode
-    assert mode is not None
     report = Report(batch, optimum, found.units)
     tables = report.common_tables(covariance, faults)
     tables["effects"] = report.effects_table()
@@ -141,12 +136,12 @@ def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dic
     fault = dict(zip(tables["estimates"].index, tables["estimates"]["fault"], strict=True))
     common = [slot.name for slot in batch.structure.slots if not slot.per_unit]
     touches = None
-    if not plan.follows_bounds and plan.region.bounds:
+    if mode and not plan.follows_bounds and plan.region.bounds:
         touches = touched_states(plan, mode.point, states_at(mode, batch))[0]
     findings = Findings(
         estimator.name,
         batch.structure,
-        mode,
+        found,  # pyright: ignore[reportArgumentType]
         statistics=found.statistics,
         grid_error={name: float(found.grid_error[name][0]) for name in common},
         is_automatic=batch.is_automatic,
@@ -167,15 +162,15 @@ def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dic
         "degrees_of_freedom": len(optimum.position),
         "converged": found.converged,
         "check": found.check,
-        "warnings": doubts(findings) + _unchecked_grid(estimator, findings) + _rough_errors(found),
+        "warnings": doubts(findings) + _rough_errors(found) + [_OVERDUE] * is_overdue(),
     }
     rough = newton.positive_inverse(optimum.precision, 1e-150)
     se = np.sqrt(np.where(faults != "", np.diag(rough), np.diag(covariance)))
-    precision, is_by_chains = float_type().name, found.is_by_chains
+    precision, stand_in = float_type().name, found.stand_in
 
     def profile(wanted: list[str] | None, level: float) -> pd.DataFrame:
-        if is_by_chains:
-            warnings.warn(_ROUGH_PROFILES, ConvergenceWarning, stacklevel=3)
+        if stand_in:
+            warnings.warn(_ROUGH_PROFILES.format(stand_in), ConvergenceWarning, stacklevel=3)
         with working_precision(precision), np.errstate(all="ignore"):
             return report.profile_table(se, wanted, level)
 

@@ -6,38 +6,42 @@ import numpy as np
 import xarray as xr
 
 from .._compile.runtime import working_precision
-from ..integration.importance import integrate, likelihood_at
+from ..integration.importance import integrate_each, likelihood_at
 from ..likelihoods.base import AbstractLikelihood
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..mcmc.gradient.hmc import HMC
-from ..mcmc.gradient.lna import LNA, LNAA
+from ..mcmc.independence.sampler import Tuned
 from ..mcmc.registry import method_named
-from ..optimize.mode import Mode, find_mode
+from ..optimize.mode import find_mode
 from ..planning.choice import planned
+from ..planning.plan import Plan
 from ..problem.batch import Batch
 from ..problem.labels import label, plain
 from ..problem.resolution import walk_of
+from ..problem.whitening import EffectsGuide
 from ..results.fit import Fit
 from .draws import population_draws, unconstrained_draws
 from .fit import check_counts
 
 
-def _fitted_likelihood(fit: Fit, batch: Batch) -> tuple[AbstractLikelihood, Mode]:
+def _fitted_likelihood(fit: Fit, batch: Batch) -> tuple[AbstractLikelihood, EffectsGuide | None]:
     """A live fit has its grid and options at hand. For a loaded one they are chosen again."""
     run = fit._run and fit._run.run
-    method = run.method if run else method_named(fit.method)
-    if isinstance(method, LNA | LNAA):
+    method: Any = run.method if run else method_named(fit.method)
+    if not method.has_grid and not method.starts_from_plan:  # its sampler has its approximation
         start: Any = None if run else method.start(planned(method, batch).batch, 1)
         sampler, mode = (run.chains.sampler, run.mode) if run else (start.sampler, start.mode)
-        return sampler.likelihood, mode
-    if fit.method == "gibbs" and batch.is_automatic:  # it has no Euler grid to be true to
-        run, method = None, HMC()
+        return sampler.likelihood, mode.guide
+    if method.has_grid and not method.has_checked_grid and batch.is_automatic:
+        run, method = None, HMC()  # it has no Euler grid to be true to
     source = run or planned(method, batch)
-    mode = source.mode
+    found: Any = source.start if isinstance(source, Plan) else source.mode
+    if isinstance(found, Tuned):
+        return found.likelihoods[0], None
     # The other methods' modes may be missing, or be the linear noise approximation's.
-    if mode is None or source.method.name not in ("hmc", "kalman", "mesh"):
-        mode = find_mode(source.batch, guided_likelihood(source.batch))
-    return likelihood_at(mode), mode
+    if not method.starts_from_plan:
+        found = find_mode(source.batch, guided_likelihood(source.batch))
+    return likelihood_at(found), found.guide
 
 
 def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.DataTree:
@@ -62,18 +66,13 @@ def unit_log_likelihood(fit: Fit, *, draws: int = 100, seed: int = 0) -> xr.Data
             )
         first = {name: value[0] for name, value in values.items()}
         batch = Batch(walk_of(model), structure, [dataset], first, seed)
-        likelihood, mode = _fitted_likelihood(fit, batch)
-        is_exact = not likelihood.noise_size and not structure.size(True)
-        budget, rng = likelihood.work * (1 if is_exact else 400), batch.generator(10)
-        found = [
-            integrate(likelihood, mode.guide, common, rng, budget=budget)[:2]
-            for common in unconstrained_draws(batch.problem, values)
-        ]
+        commons = unconstrained_draws(batch.problem, values)
+        found = integrate_each(*_fitted_likelihood(fit, batch), commons, batch.generator(10))
     unit = label(dataset.layout.unit or "unit")
     axes = {"chain": posterior["chain"], "draw": posterior["draw"], unit: plain(dataset.labels)}
     value, variance = (
         xr.DataArray(np.reshape(part, (sizes["chain"], count, -1)), axes, list(axes))
-        for part in zip(*found, strict=True)
+        for part in found
     )
     groups = {
         "posterior": posterior,

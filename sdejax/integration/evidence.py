@@ -44,7 +44,8 @@ def evidence_weights(
 
     def draw(proposal: Proposal, count: int) -> Weights:
         white = proposal.white(rng, count)
-        logs = [log_joint(part) for part in np.split(proposal.place(white)[:, 0], count // ROUND)]
+        commons, each = proposal.place(white)[:, 0], integrand.per_call
+        logs = [log_joint(commons[first : first + each]) for first in range(0, count, each)]
         return proposal.weigh(white, np.concatenate(logs)[:, None])
 
     announce("integrating over the parameters")

@@ -12,8 +12,9 @@ from ..likelihoods.base import AbstractLikelihood
 from ..likelihoods.guided.centred import CentredLikelihood
 from ..optimize.mode import Mode
 from ..problem.whitening import EffectsGuide
-from .integrand import Draws, Integrand
-from .proposal import Proposal
+from .integrand import ROUND, Draws, Integrand
+from .particles import engine_integrand
+from .proposal import Proposal, Weights
 
 
 class Integral(NamedTuple):
@@ -68,3 +69,22 @@ def integrate(
     if is_bridged and np.isfinite(logs).all():
         return Integral(logs.mean(0), logs.var(0, ddof=1) / len(logs), ess, draws)
     return Integral(weights.log_integral, weights.variance, ess, draws)
+
+
+def integrate_each(
+    likelihood: AbstractLikelihood,
+    guide: EffectsGuide | None,
+    commons: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """By point and unit: the log likelihood, and its variance. The engine's needs no `guide`."""
+    if guide is None:
+        points = np.tile(commons, (ROUND, 1))
+        found = engine_integrand(likelihood).drawn(points, len(points), rng)
+        weights = Weights(*(part.reshape(ROUND, len(commons), *part.shape[1:]) for part in found))
+        return weights.log_integral, weights.variance
+    is_exact = not likelihood.noise_size and not guide.score.size
+    budget = likelihood.work * (1 if is_exact else 400)
+    each = [integrate(likelihood, guide, common, rng, budget=budget)[:2] for common in commons]
+    values, variances = np.swapaxes(each, 0, 1)
+    return values, variances

@@ -86,7 +86,7 @@ class Integrand:
     """The proposal is in the guide's coordinates, so it follows the population parameters."""
 
     likelihood: Any  # of one series
-    guide: EffectsGuide
+    guide: EffectsGuide | None
     proposal: Proposal
     work: float  # of one estimate
     is_noisy: bool = False  # whether that is random, given the effects
@@ -120,8 +120,9 @@ class Integrand:
         return Draws(weights, log_prior.astype(float), *kept)
 
     def drawn(self, common: np.ndarray, count: int, rng: np.random.Generator) -> Weights:
-        """By the program that the evidence needs too."""
-        return self.at(np.tile(common, (count, 1)), self.proposal.white(rng, count), rng).weights
+        """By the program that takes a row of `common` for each draw, as the evidence needs."""
+        commons = np.broadcast_to(common, (count, common.shape[-1]))
+        return self.at(commons, self.proposal.white(rng, count), rng).weights
 
 
 def affordable(budget: float, cost: float, least: int, most: int) -> int:
@@ -155,7 +156,10 @@ def sampled(
         return integrand.drawn(common, 2, rng)  # the fewest that have a spread
     first = affordable(budget / 20, cost, 2 * ROUND if size else ROUND, 1024 if size else 64)
     most = affordable(
-        budget, cost, first, max(min(int(4e6 / (size + len(integrand.guide.score))), 2**15), first)
+        budget,
+        cost,
+        first,
+        max(min(int(4e6 / (size + len(integrand.proposal.centre))), 2**15), first),
     )
     return until_precise(lambda n: integrand.drawn(common, n, rng), first, most, effort.error)
 

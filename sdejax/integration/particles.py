@@ -1,4 +1,4 @@
-"""The particle filter with which a guided likelihood is integrated, and its tuning."""
+"""Particle filters as integrands: that of the particle engine, and one on guided paths."""
 
 import dataclasses
 import math
@@ -8,10 +8,11 @@ import numpy as np
 
 from .._compile.runtime import as_working, map_arrays
 from ..likelihoods.resampled import ParticleLikelihood
+from ..mcmc.independence.estimates import BATCH, estimates
 from ..optimize.mode import Mode
 from ..paths.schemes import Euler
 from ..problem.batch import Batch
-from .integrand import ROUND, Effort, Integrand, affordable
+from .integrand import ROUND, Draws, Effort, Integrand, affordable
 from .proposal import Proposal
 
 _TRUSTS = (1.0, 0.5, 0.2, 0.0)
@@ -19,6 +20,23 @@ _NOISY = 1.5  # a variance of one run's log likelihood
 _MOST_PARTICLES = 2**15
 _GUIDE_COST = 16  # in particles
 _ROW_COST = 12  # of weighing and resampling a particle, in Euler steps of one state
+
+
+class _EngineIntegrand(Integrand):
+    """Its particles draw the effects, which leaves the proposal nothing to draw."""
+
+    def at(self, common: np.ndarray, white: np.ndarray, rng: Any, **_: Any) -> Draws:  # pyright: ignore[reportIncompatibleMethodOverride]
+        points = np.broadcast_to(common, (len(white), common.shape[-1]))
+        found = estimates(self.likelihood, points, rng.normal(size=(len(white), 2)))
+        units, effects, states, _ = found.filtered
+        weights = self.proposal.weigh(white, np.asarray(units, float))
+        return Draws(weights, np.asarray(found.log_prior, float), effects, states)
+
+
+def engine_integrand(likelihood: Any) -> Integrand:
+    """It runs the program with which the engine samples."""
+    proposal = Proposal.standard(likelihood.problem.units, 0)
+    return _EngineIntegrand(likelihood, None, proposal, likelihood.steps, True, per_call=BATCH)
 
 
 def particle_integrand(batch: Batch, mode: Mode, earlier: Integrand | None) -> Integrand:

@@ -17,6 +17,7 @@ import numpy as np
 from jaxtyping import Array, Scalar
 
 from .._compile.runtime import as_working, call, map_arrays
+from .._numerics.deadline import is_overdue
 from .._numerics.random import seeds
 from ..diagnostics.convergence import ess_bulk
 from ..kernels import acpmmh, conjugate
@@ -171,6 +172,8 @@ def expectation_maximisation(batch: Batch, mode: Mode, stochastic: bool, bar: An
         trace.append(np.asarray(chain.position.common[0], float))
         scores.append(score)
         bar.update()
+        if is_overdue():
+            break
         if iteration >= 12:
             distance, error = _distance(scores[iteration // 2 :])
             if settled_at is None and distance < _TOLERANCE + 2 * error:

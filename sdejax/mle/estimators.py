@@ -15,6 +15,7 @@ from ..mcmc.bridged.gibbs import Gibbs, check_scalar
 from ..mcmc.gradient.hmc import HMC
 from ..mcmc.gradient.lna import LNA, check_gaussian, checked_likelihood
 from ..mcmc.gradient.marginal import Kalman, Mesh
+from ..mcmc.independence.sampler import Particles
 from ..mcmc.method import Method
 from ..optimize.mode import Mode
 from ..planning.plan import Plan
@@ -97,6 +98,7 @@ ESTIMATORS = {
         Estimator("mesh", Mesh()),
         Estimator("laplace", HMC(), "paths and effects are integrated out by Laplace's method"),
         _LinearNoise("lna", LNA(), LNA.approximation),
+        Estimator("particles", Particles()),
         _EM("em", Gibbs()),
         _EM("saem", Gibbs(), is_stochastic=True),
     )

@@ -3,7 +3,7 @@
 Laplace's method in the innovations is not when the noise depends on the state, however fine the
 grid. So then, and wherever a check finds it wanting, the surface is the importance-sampled
 likelihood, with the same random numbers at every point. Where its weights are too uneven, Markov
-chains find the maximum.
+chains find the maximum. The particle engine has a search of its own, which needs no gradient.
 """
 
 import dataclasses
@@ -13,23 +13,27 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compile.runtime import as_working
+from .._numerics.deadline import is_overdue
 from .._numerics.progress import announce
 from ..integration.importance import Integral, integrate
 from ..integration.integrand import Effort
+from ..integration.particles import engine_integrand
 from ..integration.proposal import Proposal
 from ..integration.refinement import refined
 from ..likelihoods.base import AbstractLikelihood
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..optimize import newton
-from ..optimize.mode import Mode, find_mode, moved_to, refine_mode
+from ..optimize.mode import Concerns, Mode, find_mode, moved_to, refine_mode
 from ..planning import refining
 from ..planning.grid_error import Errors
+from ..planning.particles import grid_errors
 from ..planning.plan import Plan
 from ..planning.warming import chain_draws
 from ..problem.batch import Batch
 from ..problem.problem import Point
 from .em import expectation_maximisation
 from .estimators import Estimator
+from .filtered import filtered_maximum, secondary_mode
 from .optimum import Curvature, Optimum
 from .scoring import at_the_maximum, scored
 from .surface import Surface, Units
@@ -37,6 +41,7 @@ from .surface import Surface, Units
 _BUDGET = 2e7  # steps of path for the estimate that is reported
 _SURFACE_BUDGET = 2e6  # and for each point of a surface
 _LEAST_ESS = 5
+_FILTER_RUNS = 448  # at the maximum, for its log likelihood and for predictions
 
 
 class Maximum(NamedTuple):
@@ -54,8 +59,12 @@ class Maximum(NamedTuple):
     error: float
     is_sampled: bool  # whether the surface was
     grid_error: Errors
-    is_by_chains: bool = False  # if so, the `optimum` is only the search's approximation
+    stand_in: str = ""  # what the `optimum` is of, if not of the likelihood that was maximised
     se_errors: np.ndarray = np.zeros(0)  # as in `Scored`
+    secondary: int = -1  # as in `Concerns`, where the plan has no mode to say so
+
+    def concerns(self, series: int) -> Concerns:
+        return self.plan.mode.concerns(series) if self.plan.mode else Concerns(self.secondary)
 
 
 def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
@@ -97,8 +106,8 @@ def _shift(optimum: Optimum, covariance: np.ndarray, integral: Callable[..., Int
 def maximum(estimator: Estimator, plan: Plan, bar: Any) -> Maximum:
     """On a grid that is refined until its bias is small beside the standard errors."""
     while True:
-        found = _on_one_grid(estimator, plan, bar)
-        if (finer := refining.refined(found.plan, found.grid_error)) is None:
+        found = _by_filter(plan, bar) if plan.tuners else _on_one_grid(estimator, plan, bar)
+        if is_overdue() or (finer := refining.refined(found.plan, found.grid_error)) is None:
             return found
         plan = finer
 
@@ -124,13 +133,13 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
     """Its log likelihood is a particle filter's, and its profiles are those of the search's."""
     assert plan.mode is not None
     announce("maximising by Markov chains")
-    found = scored(plan, bar)
+    found, chains = scored(plan, bar)
     mode = moved_to(plan.mode, found.position)
     surface = Surface(mode, mode.search.approximation)
     units, bounded = surface.modes(found.position), plan.batch.structure.bounded(False)
     optimum = Optimum(surface, found.position, found.precision, bounded).levelled()
     plan = dataclasses.replace(plan, mode=_placed(mode, optimum, units, found.covariance))
-    draws = at_the_maximum(found)
+    draws = at_the_maximum(found, chains)
     weights = refined(plan, Effort.aiming_at(0.1), keeps_grid=True).weights
     value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
     return Maximum(
@@ -147,9 +156,51 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
         value,
         error,
         True,
-        refining.errors_at_mode(plan, chain_draws(found.chains)),
-        is_by_chains=True,
+        refining.errors_at_mode(plan, chain_draws(chains)),
+        stand_in="the linearised model, moved to the same maximum",
         se_errors=found.se_errors,
+    )
+
+
+def _by_filter(plan: Plan, bar: Any) -> Maximum:
+    """On the grid, and with the particles, that the posterior needs."""
+    (tuner,), batch = plan.tuners, plan.batch
+    if plan.start.faults:
+        raise ValueError(plan.start.faults[0])
+    announce("maximising by the particle filter")
+    bounded, rng = batch.structure.bounded(False), batch.generator(3)
+    found, integrand = filtered_maximum(tuner, bounded, bar), engine_integrand(tuner.likelihood)
+    runs = integrand.at(found.position, integrand.proposal.white(rng, _FILTER_RUNS), rng)
+    effects, states = runs.resampled(batch.datasets[0].unit, rng)
+    away = effects - effects.mean(0)
+    covariances = np.einsum("dui,duj->uij", away, away) / len(away)
+    weights, precisions = runs.weights, newton.positive_inverse(covariances, 1e-150)
+    value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
+    # The grid was checked about the posterior, which says nothing of a maximum far from it.
+    distance = np.abs(found.position - tuner.proposal.mean)
+    is_near = (distance < 4 * np.sqrt(np.diag(tuner.proposal.covariance)))[found.faults == ""].all()
+
+    def quadratic(position: np.ndarray) -> float:
+        return float(-(change := position - found.position) @ found.information @ change / 2)
+
+    return Maximum(
+        plan,
+        Optimum(quadratic, found.position, found.precision, bounded),
+        found.covariance,
+        found.faults,
+        found.trace,
+        found.converged,
+        {},
+        Units(effects.mean(0, dtype=float), weights.log_integral, precisions),
+        (effects, states),
+        {"log_likelihood": value, "error": error, "ess": float(weights.ess.min()), "shift": 0.0},
+        value,
+        error,
+        True,
+        {name: e if is_near else np.nan * e for name, e in grid_errors([tuner]).items()},
+        se_errors=found.se_errors,
+        stand_in="a quadratic in the unconstrained parameters",
+        secondary=secondary_mode(tuner),
     )
 
 

@@ -10,9 +10,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from .._compile.runtime import is_double
+from .._numerics.deadline import is_overdue
 from ..optimize import newton
 from ..problem.problem import Point
 
@@ -91,7 +92,7 @@ class Optimum:
             nonlocal here
             trace.append(start + axes @ white)
             step, here = np.linalg.norm(white - here), white.copy()
-            if step < _NEGLIGIBLE:
+            if step < _NEGLIGIBLE or is_overdue():
                 raise _Settled
 
         with contextlib.suppress(_Settled):

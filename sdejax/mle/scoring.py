@@ -11,11 +11,13 @@ variate for both. With its full weight, the information is read from the draws' 
 """
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_continuous_lyapunov
 
+from .._numerics.deadline import is_overdue
 from ..mcmc import driver
 from ..mcmc.chains import Chains, Record
 from ..mcmc.gradient import hamiltonian
@@ -24,8 +26,8 @@ from ..optimize import newton
 from ..planning.plan import Plan
 from .optimum import BOUNDARY, SINGULAR
 
-_CHAINS, _MOST_ROUNDS = 8, 32
-_TETHER = 0.7  # in standard errors. The maximum is that of the likelihood smoothed over so much
+CHAINS, _MOST_ROUNDS = 8, 32
+TETHER = 0.7  # in standard errors. The maximum is that of the likelihood smoothed over so much
 _PRECISE, _TOLERABLE = 0.03, 0.15  # likewise, of Monte Carlo error
 _PRECISE_SE = 0.03  # the Monte Carlo error of a standard error, as a share of it
 TOLERABLE_SE = 0.05  # beyond which two seeds' standard errors may well differ by 15%
@@ -41,16 +43,26 @@ class Scored(NamedTuple):
     faults: np.ndarray
     trace: list[np.ndarray]
     converged: bool
-    chains: Chains
     se_errors: np.ndarray  # the Monte Carlo error of each standard error, as a share of it
+    information: np.ndarray  # zero for a coordinate at fault
 
 
-class _Regression(NamedTuple):
+class Regression(NamedTuple):
     mean: np.ndarray  # of the parameters
     score: np.ndarray  # there
     information: np.ndarray
     error: np.ndarray  # of the score, in the tether's white coordinates
     replicates: np.ndarray  # of the information, each without one batch of the draws
+
+    @classmethod
+    def of(
+        cls, mean: np.ndarray, scores: Any, informations: Any, factor: np.ndarray, is_sound: bool
+    ) -> "Regression":
+        """From the jackknife's replicates, in the white coordinates of the tether's `factor`."""
+        inverse = np.linalg.inv(factor)
+        error = np.where(is_sound, np.sqrt(_jackknife(scores, scores)), np.inf)
+        replicates = inverse.T @ informations @ inverse
+        return cls(mean, scores.mean(0) @ inverse, replicates.mean(0), error, replicates)
 
 
 def _scores(chains: Chains, record: Record) -> np.ndarray:
@@ -78,7 +90,7 @@ def _controlled(plain: np.ndarray, control: np.ndarray) -> np.ndarray:
     return plain - np.clip(weight, 0, 1) * control
 
 
-def _regression(draws: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> _Regression:
+def _regression(draws: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> Regression:
     """Least squares with a symmetric slope, towards a `guess` that counts as a few draws."""
     mean, size, inverse = draws[0].mean((0, 1)), len(factor), np.linalg.inv(factor)
     white = np.stack([(draws[0] - mean) @ inverse.T, draws[1] @ factor, draws[2] @ factor])
@@ -98,9 +110,7 @@ def _regression(draws: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> _Re
     x, scores, forces = np.swapaxes(means, 0, 1)
     scores = _controlled(scores + x @ slopes.mean(0), forces)
     has_moved = white[0].std(0).min() > 0.05  # chains that are stuck show nothing
-    error = np.where(has_moved, np.sqrt(_jackknife(scores, scores)), np.inf)
-    replicates = inverse.T @ slopes @ inverse
-    return _Regression(mean, scores.mean(0) @ inverse, replicates.mean(0), error, replicates)
+    return Regression.of(mean, scores, slopes, factor, has_moved)
 
 
 def _se_errors(replicates: np.ndarray, free: np.ndarray) -> np.ndarray:
@@ -136,7 +146,7 @@ def _tether(chains: Chains, centre: np.ndarray, factor: np.ndarray, *, stays: bo
 
 def _near_the_posterior(plan: Plan) -> tuple[Chains, np.ndarray]:
     """Warm chains and their last draws. The search's curvature can be far from the likelihood's."""
-    chains = driver.begin(HMC(), plan.batch, _CHAINS, mode=plan.mode).chains
+    chains = driver.begin(HMC(), plan.batch, CHAINS, mode=plan.mode).chains
     for stage in hamiltonian.warm_up(0.0, (4, 8, 8))[:-1]:
         stage(chains)
     draws = hamiltonian.run_adapting(chains, 10, 0.3).draw.point.common[0]
@@ -145,21 +155,24 @@ def _near_the_posterior(plan: Plan) -> tuple[Chains, np.ndarray]:
     return chains, np.concatenate(draws, dtype=float)
 
 
-def scored(plan: Plan, bar: Any) -> Scored:
-    assert plan.mode is not None
-    chains, draws = _near_the_posterior(plan)
-    bounded, spread = plan.batch.structure.bounded(False), plan.mode.search.spread.common[0, 0]
-    trace, rounds, is_precise = [draws.mean(0)], [], False
-    information = newton.positive_inverse(np.atleast_2d(np.cov(draws.T)), 1e-150)
+def tethered_maximum(
+    measure: Callable[[np.ndarray, np.ndarray, np.ndarray], tuple[Regression, float]],
+    start: np.ndarray,
+    covariance: np.ndarray,
+    bounded: np.ndarray,
+    spread: np.ndarray,
+    bar: Any,
+) -> Scored:
+    """By Newton steps, until the Monte Carlo errors are small. `spread` is that of the priors.
+
+    `measure(centre, factor, guess)` draws about a tether, and also gives the work spent so far.
+    """
+    trace, is_precise, information = [start], False, newton.positive_inverse(covariance, 1e-150)
     axes, faults, se_errors = newton.inverse_root(information), np.zeros(0), np.zeros(0)
     for done in range(_MOST_ROUNDS):
-        _tether(chains, trace[-1], _TETHER * axes, stays=True)
-        hamiltonian.run_adapting(chains, 1, 0.5)
-        rounds.append(_scores(chains, hamiltonian.run_adapting(chains, 6 + done, 0.25)))
-        recent = np.concatenate(rounds[(len(rounds) + 1) // 3 :], axis=2)
-        found = _regression(recent, _TETHER * axes, information)
+        found, spent = measure(trace[-1], TETHER * axes, information)
         information = found.information
-        # Where the likelihood is flat, the chains must still stay near by.
+        # Where the likelihood is flat, the draws must still stay near by.
         widest = np.where(bounded, 2.0, np.maximum(2 * spread, np.abs(found.mean - trace[0])))
         precision = information + np.diag(widest**-2.0)
         # So few draws give a rough curvature, which is therefore heeded only a little at a time.
@@ -170,30 +183,48 @@ def scored(plan: Plan, bar: Any) -> Scored:
         change = np.sqrt(np.abs(move @ axes.T @ information @ axes @ move) / len(move))
         axes = axes @ newton.spectral(white, lambda v: np.clip(v, 0.25, 4) ** -0.2)
         bar.update()
-        error = max(np.sqrt(np.mean(found.error**2)) / _TETHER, change / 1.5)
+        error = max(np.sqrt(np.mean(found.error**2)) / TETHER, change / 1.5)
         is_precise = bool(done > 2 and error < _TOLERABLE and np.abs(step).max() < 0.5)
         is_precise &= bool(np.linalg.eigvalsh(white)[0] > 0.25)  # or the axes are still a prior's
-        spent = chains.iteration * int(chains.sampler.num_steps[0]) * chains.sampler.likelihood.work
         faults = _faults(information, widest, bounded)
         se_errors = _se_errors(found.replicates, faults == "")
         if is_precise and error < _PRECISE and se_errors.max() < _PRECISE_SE:
             break
         if is_precise and spent > _BUDGET and se_errors.max() < TOLERABLE_SE:
             break
-        if spent > _MOST_WORK and (is_precise or done >= _MOST_ROUNDS // 2):
+        if is_overdue() or (spent > _MOST_WORK and (is_precise or done >= _MOST_ROUNDS // 2)):
             break
     precision, covariance = newton.positive_inverse(axes @ axes.T, 1e-150), 0 * information
     free = np.ix_(faults == "", faults == "")
     covariance[free] = np.linalg.inv(information[free])
-    return Scored(trace[-1], precision, covariance, faults, trace, is_precise, chains, se_errors)
+    information = information * newton.outer(faults == "")
+    return Scored(
+        trace[-1], precision, covariance, faults, trace, is_precise, se_errors, information
+    )
 
 
-def at_the_maximum(found: Scored) -> tuple[np.ndarray, np.ndarray]:
+def scored(plan: Plan, bar: Any) -> tuple[Scored, Chains]:
+    assert plan.mode is not None
+    (chains, draws), rounds = _near_the_posterior(plan), []
+
+    def measure(centre: np.ndarray, factor: np.ndarray, guess: np.ndarray) -> tuple[Any, float]:
+        _tether(chains, centre, factor, stays=True)
+        hamiltonian.run_adapting(chains, 1, 0.5)
+        rounds.append(_scores(chains, hamiltonian.run_adapting(chains, 6 + len(rounds), 0.25)))
+        recent = np.concatenate(rounds[(len(rounds) + 1) // 3 :], axis=2)
+        steps = chains.iteration * int(chains.sampler.num_steps[0])
+        return _regression(recent, factor, guess), steps * chains.sampler.likelihood.work
+
+    bounded, spread = plan.batch.structure.bounded(False), plan.mode.search.spread.common[0, 0]
+    covariance = np.atleast_2d(np.cov(draws.T))
+    return tethered_maximum(measure, draws.mean(0), covariance, bounded, spread, bar), chains
+
+
+def at_the_maximum(found: Scored, chains: Chains) -> tuple[np.ndarray, np.ndarray]:
     """Draws of the effects and the states, with the tether so short that the parameters stay."""
-    chains = found.chains
     _tether(chains, found.position, 1e-3 * newton.inverse_root(found.precision), stays=False)
     chains.run(8, 1)
-    draws = [chains.advance(1, 1).draw for _ in range(400 // _CHAINS)]
+    draws = [chains.advance(1, 1).draw for _ in range(400 // CHAINS)]
     effects = np.concatenate([draw.point.effects[0, :, 0] for draw in draws])
     states = np.concatenate([draw.states[0, :, 0] for draw in draws])
     return effects, states

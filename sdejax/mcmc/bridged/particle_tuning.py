@@ -11,8 +11,8 @@ import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import scipy
 from jaxtyping import Array, Float
-from scipy.optimize import nnls
 from scipy.special import logsumexp
 
 from ..._compile.runtime import as_working, call, vmap
@@ -88,7 +88,7 @@ class RatioNoise(NamedTuple):
 def _falling(rhos: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """The nearest curve that falls with ρ. Its parts are held noise, resampling and the bridges."""
     parts = np.stack([np.ones_like(rhos), np.sqrt(1 - rhos), 1 - rhos], axis=1)
-    return parts @ nnls(parts, variances)[0]
+    return parts @ scipy.optimize.nnls(parts, variances)[0]
 
 
 def measure(
