@@ -238,6 +238,28 @@ def test_doses_with_effects_agree_with_log_likelihood():
     )
 
 
+@pytest.mark.slow
+def test_a_mesh_is_laid_out_for_an_init_that_is_far_from_the_mode():
+    observe, initial = {"y": sj.obs.Normal("x", 0.3)}, {"x": dist.Normal(1, 2)}
+    model, values = sj.Model(OU(PRIOR, PRIOR), observe, initial, 0), {"rate": 20.0, "sigma": 9.0}
+    likelihood = sj.Likelihood(model, TABLE, method="mesh", init=values)
+    found = logsumexp(estimates(likelihood, values, 50)) - np.log(50)
+    assert abs(found - ou_log_density(VALUES, 20.0, 9.0, 0.3, (1, 2))) < 0.03
+
+
+@pytest.mark.slow
+def test_a_particle_filter_is_unbiased_and_portable_and_has_no_gradient():
+    model = sj.Model(Well(PRIOR, PRIOR), {"y": sj.obs.Normal("x", 0.3)}, {"x": dist.Normal()}, 0)
+    likelihood = sj.Likelihood(model, TABLE, method="particles", substeps=4, paths=2)
+    values, noise = {"pull": 0.4, "sigma": 0.6, "x.initial": 1.0}, np.arange(4.0)
+    assert_unbiased(estimates(likelihood.about(values), values), well_log_likelihood(0.4, 0.6))
+    at_sigma = jax.jit(lambda sigma: likelihood(Well(0.4, sigma), noise))
+    exported = jax.export.export(at_sigma, platforms=["cpu", "cuda", "tpu"])(0.6)
+    np.testing.assert_allclose(exported.call(0.6), at_sigma(0.6), rtol=1e-9)
+    with pytest.raises(TypeError, match="derivative would mislead"):
+        jax.grad(at_sigma)(0.6)
+
+
 class Neural(sj.SDE):
     states = ("x",)
     network: eqx.nn.MLP

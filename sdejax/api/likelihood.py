@@ -18,12 +18,13 @@ from ..data.changes import fixed_jump_times
 from ..data.rows import Layout, read_rows
 from ..integration.refinement import plan_given
 from ..likelihoods.base import AbstractFilter
-from ..likelihoods.effects import MarginalLikelihood, integration_for
+from ..likelihoods.effects import FilteredLikelihood, MarginalLikelihood, integration_for
 from ..likelihoods.guided.centred import CentredLikelihood
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..mcmc.gradient.hmc import HMC
 from ..mcmc.gradient.lna import LNA, checked_likelihood
 from ..mcmc.gradient.marginal import Kalman, Mesh
+from ..mcmc.independence.sampler import Particles
 from ..mcmc.method import Method
 from ..mcmc.registry import method_named
 from ..model.effects import is_declared
@@ -32,6 +33,7 @@ from ..model.sde import SDE
 from ..optimize.mode import find_mode
 from ..planning.choice import planned
 from ..planning.mesh import on_mesh
+from ..planning.particles import tuned
 from ..planning.plan import Plan, outlined, searched
 from ..problem.arguments import checked_values, read_sde, split
 from ..problem.batch import Batch
@@ -43,7 +45,8 @@ from .fit import check_counts, check_model
 
 Parameters = Mapping[str, ArrayLike] | SDE | tuple[SDE, Mapping[str, ArrayLike]]
 
-_METHODS = (Kalman, Mesh, HMC, LNA)
+_METHODS = (Kalman, Mesh, HMC, LNA, Particles)
+Marginal = MarginalLikelihood | FilteredLikelihood
 _FAR = 50  # a squared distance from the mode, in standard deviations
 
 
@@ -54,8 +57,8 @@ class Likelihood(eqx.Module):
     priors' centres. It works in JAX's current precision.
 
     Args:
-        method: "kalman", "mesh", "lna", or "hmc" for guided paths. "auto" takes the quickest that
-            is right.
+        method: "kalman", "mesh", "lna", "hmc" for guided paths, or "particles", which has no
+            gradient. "auto" takes the quickest that has one and is right, if any is.
         init: Values by their names in a posterior. If it has all of the population parameters, the
             guide is centred on them, and otherwise on the posterior's mode.
         paths: How many weights to average. The noise is so many times as long.
@@ -63,7 +66,7 @@ class Likelihood(eqx.Module):
     The other arguments are as for `fit`.
     """
 
-    _marginal: MarginalLikelihood
+    _marginal: Marginal
     method: str = eqx.field(static=True)
     _improper: tuple[str, ...] = eqx.field(static=True)  # effects that cannot be integrated out
     _has_fixed_bound: bool = eqx.field(static=True)  # that comes from a fixed number in the SDE
@@ -87,7 +90,7 @@ class Likelihood(eqx.Module):
         check_counts(paths=paths)
         if (asked := method_named(method)) and not isinstance(asked, _METHODS):
             raise ValueError(
-                f"The method {asked.name!r} has no likelihood to differentiate. Choose from "
+                f"The method {asked.name!r} has no likelihood of its own. Choose from "
                 f"{['auto', *(each.name for each in _METHODS)]}."
             )
         with working_precision(float_type().name), np.errstate(all="ignore"):
@@ -171,7 +174,7 @@ def _evaluated(likelihood: Likelihood, sde: Any, named: Any, noise: Array | None
 
 
 @eqx.filter_jit
-def _centred(likelihood: Likelihood, sde: Any, named: Any) -> MarginalLikelihood:
+def _centred(likelihood: Likelihood, sde: Any, named: Any) -> Marginal:
     with in_a_users_program(), jax.default_matmul_precision("highest"):
         likelihood = _on_device(likelihood)
         return likelihood._marginal.about(*likelihood._read(sde, named))
@@ -235,8 +238,8 @@ def _may_be_trained(sde: SDE) -> bool:
 
 
 def _planned(method: Method | None, batch: Batch) -> Plan:
-    if method is None:
-        traits = traits_of(batch.problem)
+    if method is None and isinstance((usual := outlined(None, batch)).method, HMC | Kalman):
+        traits = usual.traits
         if batch.is_automatic and traits.is_linear and traits.is_gaussian:
             method = Kalman()
         elif _may_be_trained(_model_of(batch).sde):
@@ -254,22 +257,29 @@ def _planned(method: Method | None, batch: Batch) -> Plan:
     if not batch.structure.slots and isinstance(method, Mesh):
         return _on_mesh_at(batch, {})
     plan = planned(method, batch)
-    assert plan.mode is not None
-    if isinstance(plan.method, Mesh) and not plan.mode.faults and (values := _population(batch)):
+    if not isinstance(plan.method, Mesh) or plan.mode is None or plan.mode.faults:
+        return plan
+    if values := _population(batch):
         point = map_arrays(lambda part: part[0], plan.mode.point)
         away = call(Problem.with_values, batch.problem, point, as_working(values)).common
         if np.sum(np.linalg.lstsq(plan.mode.root[0], away - point.common)[0] ** 2) > _FAR:
-            return _on_mesh_at(batch, values)
+            return _on_mesh_at(batch, values) if method else planned(HMC(), batch)
     return plan
 
 
 def _on_mesh_at(batch: Batch, values: dict[str, np.ndarray]) -> Plan:
     plan = outlined(HMC(), batch)
-    plan = searched(dataclasses.replace(plan, batch=with_given(plan.batch, values)))
+    init = {name: value for name, value in batch.init.items() if name not in values}
+    held = dataclasses.replace(with_given(plan.batch, values), init=init)
+    plan = searched(dataclasses.replace(plan, batch=held))
     return on_mesh(plan, is_asked=True) or plan
 
 
-def _marginal(plan: Plan, batch: Batch, paths: int) -> MarginalLikelihood:
+def _marginal(plan: Plan, batch: Batch, paths: int) -> Marginal:
+    if plan.tuners:
+        if faults := tuned(plan.tuners).faults:
+            raise ValueError(faults[0])
+        return FilteredLikelihood(plan.tuners[0].likelihood, paths)
     assert plan.mode is not None
     if plan.mode.faults:
         raise ValueError(plan.mode.faults[0])

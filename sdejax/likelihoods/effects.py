@@ -28,6 +28,8 @@ from ..problem.arguments import conditioned
 from ..problem.problem import Point, Problem, finite_or_zero_density
 from ..problem.whitening import EffectsGuide, explicit_terms
 from .base import AbstractLikelihood
+from .particle.effects import EffectsProposal
+from .particle.likelihood import ParticleLikelihood
 
 Integration = Literal["none", "normal", "sampling"]
 """No effect is unknown; their posterior is normal, and its integral exact; or they take noise."""
@@ -92,6 +94,49 @@ class MarginalLikelihood(eqx.Module):
             guide = EffectsGuide(anchor, information, score, old.coupling)
         conditional = _with_problem(conditional, self.conditional.problem)
         return dataclasses.replace(self, conditional=conditional, guide=guide)
+
+
+class FilteredLikelihood(eqx.Module):
+    """The same by a particle filter, whose particles draw their own effects."""
+
+    conditional: ParticleLikelihood
+    draws: int = eqx.field(static=True)
+
+    @property
+    def noise_size(self) -> int:
+        return self.draws * self.conditional.noise_size
+
+    def needs_noise(self, values: Mapping[str, Array]) -> bool:
+        return True
+
+    def __call__(
+        self, problem: Problem, values: Mapping[str, Array], noise: Float[Array, " n"]
+    ) -> Float[Array, " units"]:
+        problem, values = map_arrays(_without_derivative, (problem, values))
+        problem, proposal = conditioned(problem, values), self.conditional.proposal
+        if (size := problem.structure.size(True)) < self.conditional.problem.structure.size(True):
+            proposal = map_arrays(jnp.asarray, EffectsProposal.blind(problem.units, size))
+        likelihood = dataclasses.replace(self.conditional, problem=problem, proposal=proposal)
+        point = Point(jnp.zeros(0), jnp.zeros((problem.units, size)))
+        runs = vmap(lambda seed: likelihood(point, seed))(noise.reshape(self.draws, -1))
+        return jax.vmap(log_mean_exp, 1)(runs)
+
+    def about(self, problem: Problem, values: Mapping[str, Array]) -> Self:
+        return self
+
+
+@jax.custom_jvp
+def _without_derivative(x: Array) -> Array:
+    return x
+
+
+@_without_derivative.defjvp
+def _refuse(*_: Any) -> Any:
+    raise TypeError(
+        "A particle filter's estimate jumps as the parameters move, so its derivative would "
+        "mislead. Use a sampler that needs none, with fresh noise for each proposal, or another "
+        "`method`."
+    )
 
 
 class _Given:

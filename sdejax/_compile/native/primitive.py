@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -48,10 +48,20 @@ def _anywhere(*arrays: Array, loop: Loop | Derivative, batch: tuple[int, ...]) -
     return portable.run(loop.plain, arrays, batch)
 
 
-def _lowered_for_cpu(context: Any, *args: Any, **params: Any) -> Any:
+def register_lowerings(
+    primitive: Primitive, by_kernel: Callable[..., Any], anywhere: Callable[..., Any]
+) -> None:
     """An exported program may run in another process, which has none of our kernels."""
-    is_exported = context.module_context.lowering_parameters.for_export
-    return mlir.lower_fun(_anywhere if is_exported else _call)(context, *args, **params)
+
+    def for_cpu(context: Any, *args: Any, **params: Any) -> Any:
+        function = anywhere if context.module_context.lowering_parameters.for_export else by_kernel
+        return mlir.lower_fun(function, primitive.multiple_results)(context, *args, **params)
+
+    primitive.def_impl(
+        lambda *args, **params: jax.jit(functools.partial(by_kernel, **params))(*args)
+    )
+    mlir.register_lowering(primitive, mlir.lower_fun(anywhere, primitive.multiple_results))
+    mlir.register_lowering(primitive, for_cpu, platform="cpu")
 
 
 def _mapped(
@@ -125,9 +135,7 @@ def _without_dead_results(is_used: list[bool], *rest: Any) -> tuple[list[bool], 
     )
 
 
-_loop.def_impl(lambda *arrays, **params: jax.jit(functools.partial(_call, **params))(*arrays))
-mlir.register_lowering(_loop, mlir.lower_fun(_anywhere))
-mlir.register_lowering(_loop, _lowered_for_cpu, platform="cpu")
+register_lowerings(_loop, _call, _anywhere)
 batching.primitive_batchers[_loop] = _mapped
 ad.primitive_jvps[_loop] = _tangent
 ad.primitive_transposes[_loop] = _transposed

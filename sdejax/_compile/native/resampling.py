@@ -1,14 +1,21 @@
 """Systematic resampling as a kernel, since XLA's running sums and scatters are slow."""
 
 import math
+from collections.abc import Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jax.extend.core import Primitive
+from jax.interpreters import batching
+from jaxtyping import Array, Float, Int, Scalar
 
 from . import machine
 from .instructions import TYPES
 from .kernel import Handler
+from .primitive import register_lowerings
+
+_FEW = 64  # particles, for which XLA compares all pairs sooner than it scatters
 
 
 def _text(filters: int, count: int, real: str, version: tuple[int, int]) -> str:
@@ -51,23 +58,33 @@ def _text(filters: int, count: int, real: str, version: tuple[int, int]) -> str:
     return kernel.finished()
 
 
-@jax.custom_batching.custom_vmap
-def parents(
-    offspring: Float[Array, "*batch n"], offset: Float[Array, "*batch"]
-) -> Int[Array, "*batch n"]:
-    """`offspring` are expected counts, which sum to n > 1. `offset` is uniform on [0, 1)."""
+def _by_kernel(offspring: Float[Array, "*batch n"], offset: Float[Array, "*batch"]) -> Array:
     *batch, count = offspring.shape
-    version = machine.interface_version()
-    name = machine.compiled(_text(math.prod(batch), count, TYPES[offspring.dtype], version))
-    return jax.ffi.ffi_call(name, jax.ShapeDtypeStruct(offspring.shape, np.int32))(
-        offspring, offset
-    )
+    text = _text(math.prod(batch), count, TYPES[offspring.dtype], machine.interface_version())
+    result = jax.ShapeDtypeStruct(offspring.shape, np.int32)
+    return jax.ffi.ffi_call(machine.compiled(text), result)(offspring, offset)
 
 
-@parents.def_vmap
-def _mapped(size: int, is_batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
-    whole = (
-        array if has_axis else jax.numpy.broadcast_to(array, (size, *array.shape))
-        for array, has_axis in zip(arrays, is_batched, strict=True)
-    )
-    return parents(*whole), True
+def by_xla(offspring: Float[Array, " n"], offset: Scalar) -> Int[Array, " n"]:
+    count = len(offspring)
+    born = jnp.floor(jnp.cumsum(offspring[:-1]) + offset).astype(jnp.int32)
+    if count <= _FEW:
+        return (born <= jnp.arange(count)[:, None]).sum(1, dtype=jnp.int32)
+    return jnp.cumsum(jnp.zeros(count, jnp.int32).at[born].add(1, mode="drop"))
+
+
+def parents(offspring: Float[Array, " n"], offset: Scalar) -> Int[Array, " n"]:
+    """`offspring` are expected counts, which sum to n > 1. `offset` is uniform on [0, 1)."""
+    return _parents.bind(offspring, offset)
+
+
+def _mapped(arrays: Sequence[Array], axes: Sequence[int | None]) -> tuple[Array, int]:
+    pairs = list(zip(arrays, axes, strict=True))
+    size = next(array.shape[axis] for array, axis in pairs if axis is not None)
+    return parents(*(batching.bdim_at_front(array, axis, size) for array, axis in pairs)), 0
+
+
+_parents = Primitive("sdejax_parents")
+_parents.def_abstract_eval(lambda offspring, _: offspring.update(dtype=np.dtype(np.int32)))
+register_lowerings(_parents, _by_kernel, jnp.vectorize(by_xla, signature="(n),()->(n)"))
+batching.primitive_batchers[_parents] = _mapped
