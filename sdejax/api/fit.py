@@ -34,6 +34,10 @@ from ..problem.resolution import single
 from ..results.fit import ConvergenceWarning, Fit
 
 NO_UNKNOWNS = "There is nothing to estimate. Give a parameter a prior in place of its number."
+_STEPPED_OVER = (
+    "The checkpoint goes on as it began, on a grid that may step over the times at which the "
+    "coefficients change abruptly. Name a new file for a fit that sees them."
+)
 
 
 class _Job(NamedTuple):
@@ -107,7 +111,10 @@ def fit(
         model, layout, asked = store.as_begun(model), store.begun_layout(layout), asked or HMC()
     with working_precision(precision), deadline(max_seconds):
         rows = read_rows(model, data, layout)
-        batch = single(model, build_dataset(model, rows), init, seed)
+        dataset, notes = build_dataset(model, rows), []
+        if store and store.has_older_draws and dataset.is_abrupt:
+            dataset, notes = build_dataset(model, rows, with_changes=False), [_STEPPED_OVER]
+        batch = single(model, dataset, init, seed)
         if not batch.structure.slots and not np.isnan(batch.datasets[0].known).any():
             raise ValueError(NO_UNKNOWNS)
         if asked:
@@ -124,7 +131,7 @@ def fit(
             )
         done = _finished(plan, chains, draws, ess, timings, progress, store)
         table = rows.as_frame(np.arange(len(rows.time)))
-        return _result(_Job(done.run, model, table, rows.origin), done.draws, done.notes)
+        return _result(_Job(done.run, model, table, rows.origin), done.draws, done.notes + notes)
 
 
 def _finished(

@@ -17,8 +17,8 @@ from .._compile.runtime import float_type
 from ..data.rows import Layout
 from ..io.writing import writable, write_atomically
 from ..problem.batch import Batch
+from ..problem.identity import Identity, digest
 from .driver import Run
-from .identity import Identity, digest
 from .method import Method
 
 FORMAT_VERSION = 3

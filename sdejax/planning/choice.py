@@ -107,10 +107,11 @@ def _contested(plan: Plan, contender: Contender) -> Plan:
         return plan
     found = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
     if near_bounds(batch, plan.region, found).any():
-        why = "paths come near a bound"
-    elif not grid_error.weight_spread(mode, batch.generator(6)) < thresholds.POOR_GUIDE:
+        return contender.instead(thresholds.MODERATE_WORK, "paths come near a bound") or plan
+    if not grid_error.weight_spread(mode, batch.generator(6)) < thresholds.POOR_GUIDE:
         why = "a linearised model guides the paths poorly"
-    return (why and contender.instead(thresholds.MODERATE_WORK, why)) or plan
+        return contender.instead(2 * thresholds.COMPILING_WORK, why) or plan
+    return plan
 
 
 def recalled(method: Method | None, batch: Batch, record: dict[str, Any]) -> Plan:

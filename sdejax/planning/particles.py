@@ -29,6 +29,19 @@ from ..problem.problem import build_problem
 _WIDENING = 1.3  # of the draws at which grids are compared, which sharpens the regression
 
 
+def _robust_regression(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Huber's, with its covariance, since now and then a filter fails and is far too low."""
+    weights = np.ones(len(values))
+    for _ in range(20):
+        slopes = np.linalg.lstsq(design * weights[:, None] ** 0.5, values * weights**0.5)[0]
+        residuals = values - design @ slopes
+        limit = 2 * np.median(np.abs(residuals)) + 1e-12
+        weights = limit / np.maximum(np.abs(residuals), limit)
+    inverse = np.linalg.pinv(design.T @ (design * (weights == 1)[:, None]))
+    scores = design * (weights * residuals)[:, None]
+    return slopes, inverse @ scores.T @ scores @ inverse
+
+
 class Tuner:
     """It works in installments, and stops whenever a fit would cost more than is allowed."""
 
@@ -174,11 +187,9 @@ class Tuner:
                 return np.full(max(self.size, 1), np.inf)
             white = np.linalg.solve(chol, (np.concatenate(points)[kept] - self.proposal.mean).T).T
             design = np.column_stack([np.ones(len(white)), white])
-            inverse = np.linalg.pinv(design)
-            slopes = inverse @ change[kept]
-            rows = axes @ inverse[1:] if self.size else inverse
-            shift = np.abs(rows @ change[kept])
-            error = np.sqrt(rows**2 @ (change[kept] - design @ slopes) ** 2)
+            slopes, covariance = _robust_regression(design, change[kept])
+            rows = np.pad(axes, ((0, 0), (1, 0))) if self.size else np.ones((1, 1))
+            shift, error = np.abs(rows @ slopes), np.sqrt(np.diag(rows @ covariance @ rows.T))
             low, high = (shift + sign * 2 * error for sign in (-1, 1))
             factor, shifts = self._remainder(low.max(), high.max()), (low.max(), high.max())
             low, high = factor * low, factor * high

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
-from scipy.special import ndtri
 
 from ..._compile.runtime import as_working
 from ...kernels import split_hmc
@@ -224,7 +223,7 @@ def _adapt_step(chains: Chains, record: Record, weight: float) -> None:
     if sampler.has_kinks:  # which no step is short enough to follow
         rough = np.interp(sampler.duration / sampler.stable_step, (8, 24), (0.92, 0.6))
         target = np.minimum(np.minimum(target, rough), sampler.most_rate)
-    wanted = sampler.step_size * np.clip(np.sqrt(ndtri(target / 2) / ndtri(rate / 2)), 0.3, 1.6)
+    wanted = split_hmc.adapted_step(sampler.step_size, rate, target)
     share = np.where(rate < 0.3, 1.0, weight)
     stable = np.clip(sampler.stable_step ** (1 - share) * wanted**share, 1e-6, np.pi / 2)
     duration = np.where(
