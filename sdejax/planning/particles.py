@@ -25,21 +25,9 @@ from ..paths.region import Region
 from ..paths.schemes import Euler, Platen
 from ..problem.batch import Batch
 from ..problem.problem import build_problem
+from .particle_grid import RowGrid, Shift, shift_of
 
 _WIDENING = 1.3  # of the draws at which grids are compared, which sharpens the regression
-
-
-def _robust_regression(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Huber's, with its covariance, since now and then a filter fails and is far too low."""
-    weights = np.ones(len(values))
-    for _ in range(20):
-        slopes = np.linalg.lstsq(design * weights[:, None] ** 0.5, values * weights**0.5)[0]
-        residuals = values - design @ slopes
-        limit = 2 * np.median(np.abs(residuals)) + 1e-12
-        weights = limit / np.maximum(np.abs(residuals), limit)
-    inverse = np.linalg.pinv(design.T @ (design * (weights == 1)[:, None]))
-    scores = design * (weights * residuals)[:, None]
-    return slopes, inverse @ scores.T @ scores @ inverse
 
 
 class Tuner:
@@ -56,21 +44,17 @@ class Tuner:
         self.likelihood = particle_likelihood(
             problem, self.data, scheme, thresholds.FIRST_PARTICLES, is_guided
         )
-        gaps = np.asarray(self.likelihood.intervals.duration, float)
-        self._lengths = np.clip(
-            np.round(gaps / np.median(gaps[gaps > 0] if gaps.any() else 1)), 1, 16
-        )
-        self.resolution, self.spent, self.thin = 0, 0.0, 1
+        self.spent, self.thin = 0.0, 1
+        self.grid: RowGrid | None = None  # if it is ours to choose
         self.proposal = self.prior = Mixture.single(np.zeros(self.size), np.eye(self.size))
         self.pool, self.power, self.variance = Pool(), 0.0, 0.0
         self.errors: np.ndarray | None = None  # by coordinate, once the grid has been checked
         self.best: tuple[float, dict[str, Any]] | None = None  # a log posterior, and its values
         self.conflict, self.is_settled, self.is_lost = -1, False, False
-        self._last_check = (0, 0.0, 0.0)  # a resolution, and limits of the shift to it
         self._hints: list[Mixture] = []
         self._central_prior: float | None = None
         if batch.is_automatic:
-            self.regrid(2 if self._lengths.size > thresholds.LONG_TABLE else 4)
+            self.regrid(RowGrid.first(self.likelihood))
 
     @property
     def steps(self) -> np.ndarray:
@@ -80,18 +64,19 @@ class Tuner:
 
     def record(self) -> dict[str, Any]:
         """What `recall` needs. A checkpoint has the arrays."""
-        numbers = (self.likelihood.particles, self.resolution, self.thin, self.conflict)
+        numbers = (self.likelihood.particles, self.thin, self.conflict)
         return {
             "numbers": numbers,
+            "counts": self.grid and self.grid.counts.tolist(),
             "errors": None if self.errors is None else self.errors.tolist(),
             "proposal": [part.tolist() for part in self.proposal],
         }
 
     def recall(self, record: dict[str, Any]) -> None:
-        particles, resolution, self.thin, self.conflict = record["numbers"]
+        particles, self.thin, self.conflict = record["numbers"]
         self.likelihood = dataclasses.replace(self.likelihood, particles=particles)
-        if resolution:
-            self.regrid(resolution)
+        if self.grid:
+            self.regrid(RowGrid(self.grid.lengths, np.array(record["counts"])))
         shares, centres, chols = map(np.array, record["proposal"])
         self.proposal = Mixture(shares, centres, chols.reshape(len(shares), self.size, self.size))
         self.errors = record["errors"] and np.array(record["errors"])
@@ -100,10 +85,8 @@ class Tuner:
     def size(self) -> int:
         return self.batch.structure.size(False)
 
-    def regrid(self, resolution: int) -> None:
-        """To so many steps in a usual interval."""
-        self.resolution = resolution
-        self.likelihood = self.likelihood.with_steps(resolution * self._lengths)
+    def regrid(self, grid: RowGrid) -> None:
+        self.grid, self.likelihood = grid, self.likelihood.with_steps(grid.steps)
         self.pool, self.errors, self.is_settled = Pool(), None, False
 
     def at(self, points: np.ndarray, likelihood: Any = None) -> Estimates:
@@ -166,49 +149,26 @@ class Tuner:
         is_possible = np.isfinite(logs).any(0).all(1)
         return float(squares[is_possible].sum(1).mean()) if is_possible.any() else math.inf
 
-    def _grid_errors(self) -> np.ndarray:
-        """The shift from half the steps to these, by regressing the log likelihoods' difference.
-
-        It is scaled to the shift that is left, and two of its standard errors are added.
-        """
-        coarse = self.likelihood.with_steps(self.resolution // 2 * self._lengths)
-        if not self.batch.is_automatic:  # one of first order, which may have but one step
-            coarse = self.likelihood.with_steps(2 * self.likelihood.intervals.steps)
-        chol = np.linalg.cholesky(self.proposal.covariance)
-        axes, points, changes = chol / np.linalg.norm(chol, axis=1, keepdims=True), [], []
+    def _checked_grid(self) -> tuple[Shift, np.ndarray]:
+        """The shift between two grids, and the bias, once that is plainly tolerable or not."""
+        steps = self.likelihood.intervals.steps
+        # A given grid is Euler's, of first order, and may have but one step.
+        other = self.likelihood.with_steps(steps // 2 if self.grid else 2 * steps)
+        rows = np.arange(len(self.data.unit)) - self.data.first[self.data.unit] - 1
+        points, changes = [], []
         while True:
             points.append(self.proposal.draw(self.rng, round_size(self.size), _WIDENING))
+            terms = [self.at(points[-1], each).filtered.log_increments for each in (None, other)]
+            by_row = np.zeros((steps.shape[1] + 1, len(points[-1])))
             with np.errstate(invalid="ignore"):
-                logs = [self.at(points[-1], each).log_likelihood for each in (None, coarse)]
-                changes.append(logs[0] - logs[1])
-            change = np.concatenate(changes)
-            kept = np.isfinite(change)
-            if np.isinf(change).mean() > 0.1 or kept.sum() < needed_size(self.size):
-                return np.full(max(self.size, 1), np.inf)
-            white = np.linalg.solve(chol, (np.concatenate(points)[kept] - self.proposal.mean).T).T
-            design = np.column_stack([np.ones(len(white)), white])
-            slopes, covariance = _robust_regression(design, change[kept])
-            rows = np.pad(axes, ((0, 0), (1, 0))) if self.size else np.ones((1, 1))
-            shift, error = np.abs(rows @ slopes), np.sqrt(np.diag(rows @ covariance @ rows.T))
-            low, high = (shift + sign * 2 * error for sign in (-1, 1))
-            factor, shifts = self._remainder(low.max(), high.max()), (low.max(), high.max())
-            low, high = factor * low, factor * high
-            is_plain = (
-                low.max() > thresholds.GRID_TOLERANCE or high.max() < thresholds.GRID_TOLERANCE
-            )
-            if is_plain or len(points) == thresholds.MOST_GRID_ROUNDS:
-                self._last_check = self.resolution, *shifts
-                return high
-
-    def _remainder(self, low: float, high: float) -> float:
-        """The bias that is left, as a multiple of a shift that lies within these limits."""
-        if not self.batch.is_automatic:
-            return 2.0
-        order, (resolution, *earlier) = thresholds.ASSUMED_ORDER, self._last_check
-        if 0 < resolution < self.resolution:  # two checks put limits on the order
-            ratios = np.maximum(earlier, 1e-9) / np.maximum([high, low], 1e-9)
-            order = np.clip(order, *np.log(ratios) / np.log(self.resolution / resolution))
-        return 1 / (2 ** np.clip(order, 0.5, 2) - 1)
+                np.add.at(by_row, np.minimum(rows, steps.shape[1]), (terms[0] - terms[1]).T)
+                changes.append(by_row[:-1].T)
+                away = np.concatenate(points) - self.proposal.mean
+                shift = shift_of(away, self.proposal.covariance, np.concatenate(changes))
+            low, high = self.grid.bias(shift) if self.grid else (2 * shift.low, 2 * shift.high)
+            is_open = low.max() <= thresholds.GRID_TOLERANCE <= high.max()
+            if not is_open or len(points) == thresholds.MOST_GRID_ROUNDS or is_overdue():
+                return shift, high
 
     def _with_particles(self, factor: float) -> Any:
         half_octaves = math.ceil(2 * math.log2(self.likelihood.particles * factor))
@@ -232,8 +192,8 @@ class Tuner:
         """Do the best that can be done at that cost, or at the least cost if that is more."""
         while not self.is_settled:
             self._improve(allowed / (draws * self.likelihood.work), math.inf)
-        if fineness > 1 and self.resolution:
-            self.regrid(fineness * self.resolution)
+        if fineness > 1 and self.grid:
+            self.regrid(self.grid.times(fineness))
             self.finish(draws, 0)
 
     def _improve(self, room: float, worth: float) -> None:
@@ -244,11 +204,11 @@ class Tuner:
         announce("tuning the particle filter")
         self.temper()
         room = 1 if is_overdue() else room
-        may_refine = 0 < self.resolution < thresholds.MOST_STEPS_A_GAP
+        grid = self.grid if self.grid and self.grid.has_room else None
         self.is_lost = not np.isfinite(self.pool.log_weights()).any()
         if self.is_lost:  # an unstable step kills every path
-            self.is_settled = not (may_refine and min(room, worth) > 8)
-            return None if self.is_settled else self.regrid(8 * self.resolution)
+            self.is_settled = not (grid and min(room, worth) > 8)
+            return self.regrid(grid.times(8)) if grid and not self.is_settled else None
         self.variance = self._noise()
         wanted = self.variance / thresholds.FILTER_VARIANCE
         if wanted / 2 > worth:
@@ -260,13 +220,13 @@ class Tuner:
             return
         if self.errors is None:
             announce("checking the grid")
-            self.errors = self._grid_errors()
+            shift, self.errors = self._checked_grid()
             excess = self.errors.max() / thresholds.GRID_TOLERANCE
             factor = min(np.clip(excess**0.5, 1.5, 2.5), room)
-            if excess > 1 and factor >= 1.5 and may_refine:
+            if excess > 1 and factor >= 1.5 and grid:
                 if self.errors.max() > 3:  # so coarse a grid may have hidden the mode
                     self.hint(self.prior)
-                return self.regrid(2 * math.ceil(self.resolution * factor / 2))
+                return self.regrid(grid.refined(shift, factor))
         self._polish()
 
     def _polish(self) -> None:
