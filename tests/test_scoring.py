@@ -10,7 +10,7 @@ import sdejax as sj
 from sdejax.mle import filtered, maximum, scoring
 from sdejax.planning import refining
 
-from . import linear, test_comparison, test_estimate
+from . import linear, test_comparison, test_estimate, test_particles
 from .checks import Z, assert_mean, assert_normal_moments
 
 INFORMATION = np.array([[0.6, 0.3], [0.3, 0.4]])
@@ -106,6 +106,20 @@ def test_a_particle_fit_has_its_evidence_and_its_units_likelihoods():
 def test_a_particle_fit_with_no_parameters_has_the_likelihood_as_its_evidence():
     fit = sj.fit(linear.model(damping=0.7, sigma=0.5), linear.TABLE, method="particles")
     test_comparison.assert_near(sj.evidence(fit), linear.conditioned(0.7, 0.5, steps=None)[0])
+
+
+@pytest.mark.slow
+def test_a_heading_that_wraps_has_its_maximum_in_the_true_mode():
+    rng, times = np.random.default_rng(0), np.arange(1.0, 21)
+    angles = np.cumsum(rng.normal(1, 0.3, 20)) + rng.vonmises(0, 50, 20)
+    table = {"time": times, "y": (angles + np.pi) % (2 * np.pi) - np.pi}
+    sde, observe = test_particles.Heading(dist.Normal(0, 1)), test_particles.VonMises("angle")
+    found = sj.estimate(sj.Model(sde, {"y": observe}, {"angle": 0.0}, t0=0), table, progress=False)
+    # Unwrapped, the model is linear, and its error all but normal.
+    weights = np.linalg.solve(0.09 * np.minimum.outer(times, times) + np.eye(20) / 49.5, times)
+    estimate, se = found.summary().loc["turning", ["estimate", "se"]]
+    assert abs(estimate - weights @ angles / (weights @ times)) < Z * 0.03 * se
+    assert se == pytest.approx((weights @ times) ** -0.5, rel=Z * 0.03)
 
 
 @pytest.mark.slow

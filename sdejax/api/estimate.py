@@ -14,6 +14,7 @@ from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
 from ..diagnostics.approximations import approximations
 from ..diagnostics.findings import Findings, doubts
+from ..diagnostics.thresholds import USUAL_DRAWS
 from ..mle.estimators import ESTIMATORS, Estimator, estimator_for
 from ..mle.maximum import Maximum, maximum
 from ..mle.optimum import BOUNDARY, SINGULAR
@@ -81,7 +82,7 @@ def estimate(
             timed(timings, "estimation"),
             progress_bar(progress, None, "estimating", "step") as bar,
         ):
-            plan = planned(estimator and estimator.sampler, batch)
+            plan = planned(estimator and estimator.sampler, batch, draws=USUAL_DRAWS)
             estimator = estimator or estimator_for(plan)
             groups, details, profile = _reported(estimator, maximum(estimator, plan, bar))
         dataset = batch.datasets[0]

@@ -8,16 +8,13 @@ import numpy as np
 from .._numerics.deadline import is_overdue
 from ..analysis.survey import near_bounds, survey
 from ..diagnostics import thresholds
-from ..likelihoods.guided.likelihood import guided_likelihood
 from ..likelihoods.mesh import layout
 from ..mcmc.gradient.marginal import Mesh
 from ..mcmc.independence.sampler import Particles
 from ..mcmc.method import Method
 from ..mcmc.registry import METHODS
-from ..optimize.mode import find_mode, states_at
 from ..paths.schemes import SCHEMES, Taylor
 from ..problem.batch import Batch
-from . import grid_error
 from .contest import Contender, with_particles
 from .mesh import on_mesh, remeshed
 from .particles import Tuner
@@ -28,7 +25,8 @@ from .refining import can_refine, compile_check, errors_at_mode, refined, stabil
 def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0) -> Plan:
     """With a grid that passes its check at the mode, or is as fine as the budget allows.
 
-    Only given the `draws` of one series' chains may "auto" take the particle engine.
+    Only given the `draws` of one series' chains may "auto" take the particle engine. With no
+    `chains` to run, it does so only where the other methods would be wrong.
     """
     plan = outlined(method, batch)
     method = plan.method
@@ -38,17 +36,22 @@ def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0
         return plan
     is_open = plan.is_chosen and batch.is_automatic
     if is_open and draws and len(batch) == 1:
-        contender = Contender(plan, chains * draws, scouts=method.has_checked_grid)
+        contender = Contender(plan, max(chains, 1) * draws, scouts=method.has_checked_grid)
         plan = dataclasses.replace(plan, contender=contender)
     may_mesh = is_open and not plan.traits.is_linear and not layout.obstacle(batch, plan.traits)
     may_mesh |= isinstance(method, Mesh)
     plan = searched(plan, chains * (method.starts_from_plan and not may_mesh))
-    if plan.contender:
-        plan = _contested(plan, plan.contender)
+    if contender := plan.contender:
+        contender.heed(plan.mode)
+        # Between exact values the mesh is quick, and only it has the true behaviour at a bound.
+        if chains and not (may_mesh and len(batch.outline.exact)):
+            plan = contender.if_quicker(plan) or plan
+    if may_mesh and not plan.tuners:
+        plan = on_mesh(plan, is_asked=isinstance(method, Mesh), chains=chains) or plan
+    if contender and not plan.tuners:
+        plan = contender.if_needed(plan if chains else dataclasses.replace(plan, contender=None))
     if plan.tuners:
         return plan
-    if may_mesh:
-        plan = on_mesh(plan, is_asked=isinstance(method, Mesh), chains=chains) or plan
     if isinstance(plan.batch.scheme, Taylor):
         plan = stabilised(plan)
     if chains and not batch.is_automatic:
@@ -76,42 +79,6 @@ def _tuned(plan: Plan, draws: int) -> Plan:
             draws, thresholds.MOST_WORK * max(draws / thresholds.USUAL_DRAWS, 1), fineness.get()
         )
     return with_particles(plan, tuners)
-
-
-def _contested(plan: Plan, contender: Contender) -> Plan:
-    """The particle engine's plan, if the search gives a reason for it and it is affordable."""
-    mode, batch = plan.mode, plan.batch
-    assert mode is not None
-    contender.heed(mode)
-    excess, values = contender.excess(mode)
-    # Where the other methods would be wrong, it may take the whole budget.
-    if mode.faults:
-        why = "the optimiser found no start"
-    elif excess > thresholds.MISSED_MASS:
-        why = "a particle filter found mass that the optimiser had missed"
-    elif mode.concerns(0).secondary >= 0:
-        why = "the posterior has several modes"
-    else:
-        why = ""
-    if why and (other := contender.instead(thresholds.MOST_WORK, why)):
-        return other
-    if excess > thresholds.MISSED_MASS:
-        again = dataclasses.replace(batch, init=values)
-        found = find_mode(again, guided_likelihood(again))
-        if contender.excess(found)[0] > thresholds.MISSED_MASS:
-            found = found._replace(has_missed_mass=True)
-        return dataclasses.replace(plan, mode=found)
-    if why or not plan.method.has_grid or any(batch.at_bounds(d).any() for d in batch.datasets):
-        return plan
-    if not contender.is_within(thresholds.MODERATE_WORK):
-        return plan
-    found = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
-    if near_bounds(batch, plan.region, found).any():
-        return contender.instead(thresholds.MODERATE_WORK, "paths come near a bound") or plan
-    if not grid_error.weight_spread(mode, batch.generator(6)) < thresholds.POOR_GUIDE:
-        why = "a linearised model guides the paths poorly"
-        return contender.instead(2 * thresholds.COMPILING_WORK, why) or plan
-    return plan
 
 
 def recalled(method: Method | None, batch: Batch, record: dict[str, Any]) -> Plan:

@@ -4,6 +4,7 @@ It also searches for the posterior from the priors, with no gradient and no refe
 an independent check on the optimiser, which can settle in a false mode that looks sound.
 """
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,12 @@ import numpy as np
 from .._compile.devices import in_background
 from .._numerics.linalg import LOG_2PI
 from .._numerics.progress import silence
+from ..analysis.survey import near_bounds, survey
 from ..diagnostics import thresholds
 from ..mcmc.independence.mixture import Mixture
 from ..mcmc.independence.sampler import Particles
-from ..optimize.mode import Mode
+from ..optimize.mode import Mode, find_mode, states_at
+from .grid_error import weight_spread
 from .particles import Tuner
 from .plan import Plan
 
@@ -50,30 +53,78 @@ class Contender:
             self._scouting.result()
         return self._tuner
 
-    def heed(self, mode: Mode) -> None:
+    def heed(self, mode: Mode | None) -> None:
         """Look also where the optimiser ended."""
-        if not mode.faults:
+        if mode and not mode.faults:
             for centre in (mode.point.common[0], mode.rival[0]):
                 if np.isfinite(centre).all() and np.isfinite(mode.root).all():
                     chol = np.linalg.qr(np.asarray(mode.root[0], float).T).R.T
                     self.tuner.hint(Mixture.single(centre, chol))
 
-    def excess(self, mode: Mode) -> tuple[float, dict[str, Any]]:
+    def _excess(self, mode: Mode) -> tuple[float, dict[str, Any]]:
         """How far the best log posterior that it has seen is above the mode's; and where.
 
         A filter's estimate is seldom far too high, so a large excess is mass that was missed.
         """
-        if (best := self.tuner.best) is None or mode.faults:
+        if (best := self.tuner.best) is None:
             return -np.inf, {}
+        if mode.faults:
+            return -np.inf, best[1]
         height = np.max(mode.search.evaluate(mode.search.point).total)
         return float(best[0] - height - mode.point.effects.size * LOG_2PI / 2), best[1]
-
-    def is_within(self, allowed: float) -> bool:
-        """As far as is known, at no further cost."""
-        return self.tuner.cost(self.draws) <= allowed
 
     def instead(self, allowed: float, why: str) -> Plan | None:
         """Its plan, if a fit with it takes no more than this work."""
         if not self.tuner.settle(self.draws, allowed):
             return None
         return with_particles(self._plan, [self.tuner], why)
+
+    def _doubt(self, mode: Mode) -> str:
+        """A reason to think that chains from this mode would give a wrong answer."""
+        if mode.faults:
+            return "the optimiser found no start"
+        if self._excess(mode)[0] > thresholds.MISSED_MASS:
+            return "a particle filter found mass that the optimiser had missed"
+        return "the posterior has several modes" * (mode.concerns(0).secondary >= 0)
+
+    def if_quicker(self, plan: Plan) -> Plan | None:
+        """Its plan, if guided paths are likely to struggle and it is cheap."""
+        mode, batch = plan.mode, plan.batch
+        if mode is None or not plan.method.has_grid:
+            return None
+        if self.tuner.cost(self.draws) > thresholds.MODERATE_WORK:
+            return None
+        if any(batch.at_bounds(data).any() for data in batch.datasets):
+            return None  # few particles land on a bound
+        if why := self._doubt(mode):
+            return self.instead(thresholds.MODERATE_WORK, why)
+        found = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
+        if near_bounds(batch, plan.region, found).any():
+            return self.instead(thresholds.MODERATE_WORK, "paths come near a bound")
+        if _is_poorly_guided(plan):
+            why = "a linearised model guides the paths poorly"
+            return self.instead(2 * thresholds.COMPILING_WORK, why)
+        return None
+
+    def if_needed(self, plan: Plan) -> Plan:
+        """If this plan would be wrong: its own, within the whole budget; or this one, mended."""
+        mode = plan.mode
+        if mode is None or not (why := self._doubt(mode)):
+            return plan
+        if other := self.instead(thresholds.MOST_WORK, why):
+            return other
+        excess, values = self._excess(mode)
+        if excess <= thresholds.MISSED_MASS and not (mode.faults and values):
+            return plan
+        again = find_mode(dataclasses.replace(plan.batch, init=values), mode.search.approximation)
+        plan = dataclasses.replace(plan, mode=again)
+        # The height of a poor guide's mode is too rough to compare.
+        if self._excess(again)[0] > thresholds.MISSED_MASS and not _is_poorly_guided(plan):
+            return dataclasses.replace(plan, mode=again._replace(has_missed_mass=True))
+        return plan
+
+
+def _is_poorly_guided(plan: Plan) -> bool:
+    if plan.mode is None or not plan.mode.search.approximation.has_reference:
+        return False
+    return not weight_spread(plan.mode, plan.batch.generator(6)) < thresholds.POOR_GUIDE

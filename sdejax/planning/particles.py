@@ -182,7 +182,7 @@ class Tuner:
 
     def settle(self, draws: int, allowed: float) -> bool:
         """Whether it is ready to make these draws at that cost. It stops once it cannot be."""
-        while not self.is_settled and self.cost(draws) <= allowed and self.spent <= allowed:
+        while not self.is_settled and self.cost(draws) <= allowed and self.spent <= allowed / 2:
             self._improve(math.inf, allowed / (draws * self.likelihood.work))
         is_sound = self.is_settled and self.power == 1 and self.errors is not None
         is_sound = is_sound and np.max(self.errors) <= thresholds.GRID_TOLERANCE  # pyright: ignore
