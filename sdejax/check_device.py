@@ -110,10 +110,10 @@ def report(runs: list[dict[str, Any]]) -> tuple[str, bool]:
     """The table of these devices' results, and whether all are right."""
     columns, is_right = {}, True
     for run in runs:
-        own = pd.DataFrame(run["checks"], columns=["check", "error", "seconds"]).set_index("check")  # pyright: ignore[reportArgumentType]
-        passed = own["error"] < _LIMIT
+        rows = pd.DataFrame(run["checks"], columns=["check", "error", "seconds"]).set_index("check")  # pyright: ignore[reportArgumentType]
+        passed = rows["error"] < _LIMIT
         is_right &= bool(passed.all())
-        columns[run["device"]] = own.assign(answer=np.where(passed, "right", "WRONG"))
+        columns[run["device"]] = rows.assign(answer=np.where(passed, "right", "WRONG"))
     lines = [pd.concat(columns, axis=1).rename_axis(None).to_string(float_format="{:.2f}".format)]
     lines += [f"\nErrors are in Monte Carlo errors, and must be under {_LIMIT}."]
     lines += ["Seconds leave out compiling."]

@@ -1,5 +1,6 @@
 """Kernels run only once they have proved themselves, and a result says what ran."""
 
+import subprocess
 import sys
 import warnings
 from pathlib import Path
@@ -176,3 +177,11 @@ def test_results_record_what_ran(tmp_path):
 def test_a_file_from_before_it_was_recorded_says_nothing():
     stored = sj.load(next((Path(__file__).parent / "data").rglob("*fit*.nc")))
     assert (stored.backend, stored.fallback) == (None, None)
+
+
+@pytest.mark.slow
+def test_importing_loads_nothing_heavy_that_a_default_fit_does_without():
+    code = "import sys, sdejax; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    heavy = {"blackjax", "diffrax", "formulaic", "h5netcdf", "matplotlib", "optax", "libsbml"}
+    assert not (heavy | {"scipy.optimize", "scipy.stats", "scipy.integrate"}) & set(loaded)

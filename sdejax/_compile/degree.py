@@ -45,7 +45,9 @@ def _degrees(jaxpr: Any, given: Sequence[int]) -> list[int]:
         elif name in ("mul", "dot_general"):
             result = min(sum(operands), NONLINEAR)
         elif name in _PARTLY_LINEAR:
-            others = (own for i, own in enumerate(operands) if i not in _PARTLY_LINEAR[name])
+            others = (
+                operand for i, operand in enumerate(operands) if i not in _PARTLY_LINEAR[name]
+            )
             result = NONLINEAR if any(others) else result
         elif name not in _LINEAR and not (name == "integer_pow" and equation.params["y"] == 1):
             result = NONLINEAR

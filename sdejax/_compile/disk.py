@@ -16,8 +16,8 @@ OFF = ("0", "false", "no", "off")
 
 
 def _most_bytes() -> int:
-    own = jax.config.values["jax_compilation_cache_max_size"]
-    return _MOST_BYTES if own == -1 else own
+    limit = jax.config.values["jax_compilation_cache_max_size"]
+    return _MOST_BYTES if limit == -1 else limit
 
 
 def folder() -> Path | None:
@@ -27,8 +27,8 @@ def folder() -> Path | None:
         return None
     if chosen.lower() not in ("", "1", "true", "yes", "on"):
         return Path(os.path.expanduser(chosen))
-    if own := settings["jax_compilation_cache_dir"]:  # a bucket is left to JAX
-        return None if "://" in str(own) else Path(own, "sdejax")
+    if jax_folder := settings["jax_compilation_cache_dir"]:  # a bucket is left to JAX
+        return None if "://" in str(jax_folder) else Path(jax_folder, "sdejax")
     try:
         return platformdirs.user_cache_path("sdejax", appauthor=False) / "programs"
     except (OSError, RuntimeError):  # the user has no home

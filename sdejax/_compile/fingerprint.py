@@ -218,16 +218,16 @@ class _Reader:
         elif kind is functools.partial:
             self.each("partial", (value.func, value.args, value.keywords, vars(value)))
         elif kind is _JITTED:
-            own = [item for item in vars(value).items() if item[0] not in _JIT_FIELDS]
-            self.each("jit", (value.__wrapped__, *sorted(own)))
+            fields = [item for item in vars(value).items() if item[0] not in _JIT_FIELDS]
+            self.each("jit", (value.__wrapped__, *sorted(fields)))
         elif kind is types.MemberDescriptorType:
             self.note("slot", value.__name__)
         elif kind.__name__ == "_tuplegetter":
             self.note("field", value.__reduce__()[1][0])
         elif issubclass(kind, type):
             self.has_user_code = True
-            own = [item for item in vars(value).items() if item[0] not in _NOTES]
-            self.each(value.__name__, (kind, value.__bases__, *sorted(own)))
+            fields = [item for item in vars(value).items() if item[0] not in _NOTES]
+            self.each(value.__name__, (kind, value.__bases__, *sorted(fields)))
         elif issubclass(kind, enum.Enum) and _library_name(kind):
             self.each("member", (kind, value.name))
         else:
@@ -245,7 +245,7 @@ class _Reader:
         self.names |= used
         self.note(function.__name__)
         for name in sorted(read):
-            self.each(name, [own[name] for own in (scope, vars(builtins)) if name in own][:1])
+            self.each(name, [names[name] for names in (scope, vars(builtins)) if name in names][:1])
 
     def read_instance(self, value: Any) -> None:
         bases = [b for b in type(value).__mro__ if b not in (object, tuple, Generic)]

@@ -1,4 +1,4 @@
-"""Scalar arithmetic as a graph, with constants folded and equal terms shared; and its slopes."""
+"""Scalar arithmetic as a graph, with constants folded and equal terms shared; and derivatives."""
 
 import functools
 import math
@@ -64,11 +64,11 @@ class Node:
         """What its derivative comes from."""
         return self.rule.inputs if self.rule else self.args
 
-    def slope(self, cause: int) -> Linear | None:
+    def derivative(self, cause: int) -> Linear | None:
         """From a change in one of its causes to its own change. It is its own transpose."""
         if self.rule:
             return lambda t: t * self.rule.partials()[cause]
-        rule = _SLOPES[self.op][cause]
+        rule = _DERIVATIVES[self.op][cause]
         return rule and (lambda t: rule(t, self, *self.args))
 
 
@@ -204,7 +204,7 @@ def _is_zero(x: Value) -> Value:
 
 _ERF = 2 / math.sqrt(math.pi)
 # For each argument, a function of its change t, the result y, and the arguments.
-_SLOPES: dict[str, tuple[Any, ...]] = {
+_DERIVATIVES: dict[str, tuple[Any, ...]] = {
     "add": (lambda t, *_: t,) * 2,
     "sub": (lambda t, *_: t, lambda t, *_: -t),
     "neg": (lambda t, *_: -t,),
@@ -256,12 +256,14 @@ def nodes_in(values: Iterable[Value]) -> Iterator[Node]:
     return (value for value in values if isinstance(value, Node))
 
 
-def ancestry(values: Iterable[Value], *, of_slopes: bool = False) -> list[Node]:
+def ancestry(values: Iterable[Value], *, of_derivatives: bool = False) -> list[Node]:
     """The nodes that these values need, each after its own arguments."""
     found = set(pending := list(nodes_in(values)))
     while pending:
         node = pending.pop()
-        for parent in (*node.args, *node.rule.inputs) if of_slopes and node.rule else node.args:
+        for parent in (
+            (*node.args, *node.rule.inputs) if of_derivatives and node.rule else node.args
+        ):
             if isinstance(parent, Node) and parent not in found:
                 found.add(parent)
                 pending.append(parent)
@@ -276,8 +278,8 @@ def push_forward(order: Iterable[Node], changes: dict[Node, Value]) -> None:
     """Extend the changes in some inputs to these nodes."""
     for node in order:
         for i, cause in enumerate(node.causes):
-            if isinstance(cause, Node) and cause in changes and (slope := node.slope(i)):
-                _add_to(changes, node, slope(changes[cause]))
+            if isinstance(cause, Node) and cause in changes and (derivative := node.derivative(i)):
+                _add_to(changes, node, derivative(changes[cause]))
 
 
 def pull_back(
@@ -292,6 +294,10 @@ def pull_back(
         if node.op != "input" and node in totals:
             total = totals.pop(node)
             for i, cause in enumerate(node.causes):
-                if isinstance(cause, Node) and cause in moving and (slope := node.slope(i)):
-                    _add_to(totals, cause, slope(total))
+                if (
+                    isinstance(cause, Node)
+                    and cause in moving
+                    and (derivative := node.derivative(i))
+                ):
+                    _add_to(totals, cause, derivative(total))
     return totals

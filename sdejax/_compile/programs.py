@@ -44,9 +44,9 @@ jax.monitoring.register_event_listener(_note_event)
 
 
 def _settings() -> str:
-    own = [item for item in jax.config.values.items() if not _UNRELATED.search(item[0])]
+    options = [item for item in jax.config.values.items() if not _UNRELATED.search(item[0])]
     variables = [os.environ.get(name) for name in _VARIABLES]
-    return digest(sorted(own), variables, Distribution._validate_args, backend.has_kernels())
+    return digest(sorted(options), variables, Distribution._validate_args, backend.has_kernels())
 
 
 class Request(NamedTuple):

@@ -53,7 +53,7 @@ def backend_used() -> tuple[str | None, str | None]:
         return None, None
     if not backend.has_kernels():
         return "xla", backend.obstacle() if jax.default_backend() == "cpu" else None
-    reasons = sorted({reason for _, own in used for reason in own})
+    reasons = sorted({reason for _, fallbacks in used for reason in fallbacks})
     if not reasons:
         return "native", None
     name = "mixed" if any(has_kernels for has_kernels, _ in used) else "xla"

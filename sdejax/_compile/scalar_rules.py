@@ -212,7 +212,7 @@ def _cholesky(x: Entries) -> Entries | None:
     for j in range(len(x)):
         column = [x[i, j] - sum(factor[i, :j] * factor[j, :j]) for i in range(j, len(x))]
         factor[j, j] = graph.apply("sqrt", column[0])
-        factor[j + 1 :, j] = boxed([own * (1 / factor[j, j]) for own in column[1:]], (-1,))
+        factor[j + 1 :, j] = boxed([entry * (1 / factor[j, j]) for entry in column[1:]], (-1,))
     return factor
 
 

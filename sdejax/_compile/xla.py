@@ -46,9 +46,9 @@ def set_loop_options() -> None:
     # Asking for the backend would start it, and fix the flags as they are.
     if not (jax.config.values["jax_platforms"] or "cpu").startswith("cpu"):
         return
-    own = os.environ.get("XLA_FLAGS", "")
-    flags = with_loop_options(own)
-    if flags != own and (is_tried() or accepts_flags(flags)):
+    given = os.environ.get("XLA_FLAGS", "")
+    flags = with_loop_options(given)
+    if flags != given and (is_tried() or accepts_flags(flags)):
         os.environ["XLA_FLAGS"] = flags
 
 

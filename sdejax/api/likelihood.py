@@ -219,7 +219,7 @@ def _has_fixed_bound(plan: Plan, batch: Batch) -> bool:
         return False
     moved = dataclasses.replace(batch, walk=walk_of(_with_fixed(batch, lambda x: 1.01 * x)))
     regions = plan.region, region_of(moved.problem, plan.traits, batch.datasets)
-    first, second = ([own for own in r.bounds if own[0] not in r.moving] for r in regions)
+    first, second = ([bound for bound in r.bounds if bound[0] not in r.moving] for r in regions)
     return first != second
 
 
@@ -269,9 +269,7 @@ def _planned(method: Method | None, batch: Batch) -> Plan:
 
 def _on_mesh_at(batch: Batch, values: dict[str, np.ndarray]) -> Plan:
     plan = outlined(HMC(), batch)
-    init = {name: value for name, value in batch.init.items() if name not in values}
-    held = dataclasses.replace(with_given(plan.batch, values), init=init)
-    plan = searched(dataclasses.replace(plan, batch=held))
+    plan = searched(dataclasses.replace(plan, batch=with_given(plan.batch, values)))
     return on_mesh(plan, is_asked=True) or plan
 
 

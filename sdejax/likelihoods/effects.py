@@ -24,7 +24,7 @@ from ..bridges.loop import log_mean_exp
 from ..model.forcing import with_inputs
 from ..model.unit import Site
 from ..problem import priors
-from ..problem.arguments import conditioned
+from ..problem.given import conditioned
 from ..problem.problem import Point, Problem, finite_or_zero_density
 from ..problem.whitening import EffectsGuide, explicit_terms
 from .base import AbstractLikelihood
@@ -284,7 +284,7 @@ def _has_normal_effects(problem: Problem) -> bool:
     found = []
 
     def examine(problem: Problem) -> None:
-        own = map_arrays(lambda part: part[0], problem.covariates)
+        covariates = map_arrays(lambda part: part[0], problem.covariates)
         common, effects = (jnp.zeros(problem.structure.size(each)) for each in (False, True))
         x = jnp.ones(len(problem.outline.states))
 
@@ -293,18 +293,18 @@ def _has_normal_effects(problem: Problem) -> bool:
             return priors.constrain(site.law, jnp.zeros(problem.slot(site.name).size))[0]
 
         def means(effects: Array, x: Array) -> Any:
-            resolved = problem.resolve(common, effects, own)
+            resolved = problem.resolve(common, effects, covariates)
             unit = resolved.unit
-            drift = with_inputs(unit.sde, own.levels).drift(0.0, x)
-            measured = unit.values(x, own.levels)
+            drift = with_inputs(unit.sde, covariates.levels).drift(0.0, x)
+            measured = unit.values(x, covariates.levels)
             return resolved.standardised, unit.start, unit.restarts, drift, measured
 
         def spreads(effects: Array) -> Any:
-            unit = problem.resolve(common, effects, own).unit
-            covariance = with_inputs(unit.sde, own.levels).covariance(0.0, x)
+            unit = problem.resolve(common, effects, covariates).unit
+            covariance = with_inputs(unit.sde, covariates.levels).covariance(0.0, x)
             return eqx.filter((covariance, unit.laws, unit.schedule), eqx.is_array)
 
-        problem.walk(take, own)
+        problem.walk(take, covariates)
         found.extend([degree(means, effects, x) <= AFFINE, degree(spreads, effects) == CONSTANT])
 
     eqx.filter_eval_shape(examine, problem)

@@ -1,6 +1,5 @@
 """What a user passes as parameters, as values by name and a model. All of it may be traced."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,28 +13,8 @@ from jaxtyping import Array
 from ..model.effects import Random, Shared, is_declared
 from ..model.model import Model, describe, parameter_name
 from ..model.sde import SDE
-from .given import _OWN, GivenWalk
 from .labels import label
 from .problem import Problem
-
-
-def conditioned(problem: Problem, values: Mapping[str, Array]) -> Problem:
-    """These are no longer unknowns, and their distributions play no part."""
-    slots, common, own = [], {}, {}
-    for slot in problem.structure.slots:
-        if slot.name not in values:
-            first = sum(other.size for other in slots if other.per_unit == slot.per_unit)
-            slots.append(slot._replace(first=first))
-        elif slot.per_unit:
-            own[_OWN + slot.name] = values[slot.name]
-        else:
-            common[slot.name] = values[slot.name]
-    return dataclasses.replace(
-        problem,
-        walk=GivenWalk(problem.walk, common),
-        covariates=problem.covariates._replace(design=problem.covariates.design | own),
-        structure=problem.structure._replace(slots=tuple(slots)),
-    )
 
 
 def split(parameters: Any) -> tuple[SDE | None, dict[str, Any]]:

@@ -17,6 +17,7 @@ from ..model.unit import Covariates, Site, Unit
 from . import priors
 from .batch import Batch
 from .problem import Problem, Walk
+from .structure import Structure
 
 _OWN = "given: "  # a unit's own values travel with its covariates, under a name that no formula has
 
@@ -38,22 +39,41 @@ class GivenWalk(eqx.Module):
         return self.walk(supply, covariates)
 
 
-def with_given(batch: Batch, values: Mapping[str, np.ndarray]) -> Batch:
-    """A batch of one, in which these are no longer unknowns. Their priors then play no part."""
-    (dataset,), slots, designs, population = batch.datasets, [], {}, {}
-    for slot in batch.structure.slots:
+def _sorted(structure: Structure, values: Mapping[str, Any]) -> tuple[Structure, dict, dict]:
+    """The unknowns that are left; the population's values; and the units', as designs."""
+    slots, population, designs = [], {}, {}
+    for slot in structure.slots:
         if slot.name not in values:
             first = sum(other.size for other in slots if other.per_unit == slot.per_unit)
             slots.append(slot._replace(first=first))
         elif slot.per_unit:
-            designs[_OWN + slot.name] = Design(values[slot.name], ())
+            designs[_OWN + slot.name] = values[slot.name]
         else:
             population[slot.name] = values[slot.name]
+    return structure._replace(slots=tuple(slots)), population, designs
+
+
+def with_given(batch: Batch, values: Mapping[str, np.ndarray]) -> Batch:
+    """A batch of one, in which these are no longer unknowns. Their priors then play no part."""
+    (dataset,), (structure, population, given) = batch.datasets, _sorted(batch.structure, values)
+    designs = dataset.designs | {name: Design(matrix, ()) for name, matrix in given.items()}
     return dataclasses.replace(
         batch,
         walk=GivenWalk(batch.walk, as_working(population)),
-        structure=batch.structure._replace(slots=tuple(slots)),
-        datasets=[dataclasses.replace(dataset, designs=dataset.designs | designs)],
+        structure=structure,
+        datasets=[dataclasses.replace(dataset, designs=designs)],
+        init={name: value for name, value in batch.init.items() if name not in values},
+    )
+
+
+def conditioned(problem: Problem, values: Mapping[str, Array]) -> Problem:
+    """The same for a problem, at values that may be traced."""
+    structure, population, given = _sorted(problem.structure, values)
+    return dataclasses.replace(
+        problem,
+        walk=GivenWalk(problem.walk, population),
+        covariates=problem.covariates._replace(design=problem.covariates.design | given),
+        structure=structure,
     )
 
 

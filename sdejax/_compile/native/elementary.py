@@ -95,7 +95,7 @@ def fmod(x: Node, y: Node) -> Value:
 def raised(x: Node, y: Node) -> Value:
     """Its relative error is the rounding of its logarithm, but whole numbers stay whole."""
     size = where(apply("eq", y, 0) | apply("eq", x, 1), 1, exp(y * log(_size(x))))
-    is_whole, is_even = (apply("eq", own, apply("floor", own)) for own in (y, y * 0.5))
+    is_whole, is_even = (apply("eq", power, apply("floor", power)) for power in (y, y * 0.5))
     is_count = is_whole & (y > 0) & apply("eq", x, apply("floor", x)) & (size < 2.0**40)
     size = where(is_count, apply("floor", size + 0.5), size)
     signed = where(is_even, size, _flipped(size, _sign_bit(x)))

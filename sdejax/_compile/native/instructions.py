@@ -144,9 +144,9 @@ class Function:
             entries = ", ".join(f"{kind} {_literal(entry)}" for entry in table)
             self.callees[name] = f"{name} = private constant {array} [{entries}]"
         for lane in range(self.width):
-            own = self.let(f"extractelement {self.typed(index)}, i32 {lane}")
+            position = self.let(f"extractelement {self.typed(index)}, i32 {lane}")
             place = self.let(
-                f"getelementptr {array}, {array}* {name}, i32 0, {TYPES[index.dtype]} {own}"
+                f"getelementptr {array}, {array}* {name}, i32 0, {TYPES[index.dtype]} {position}"
             )
             scalars.append(self.let(f"load {kind}, {kind}* {place}"))
         return self.pack(scalars, kind)

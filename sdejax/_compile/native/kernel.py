@@ -198,14 +198,14 @@ class _Kernel(Handler):
                 self.split()
                 for store in stores.pop(node, ()):
                     self.store(*store)
-        for store in (store for own in stores.values() for store in own):
+        for store in (store for group in stores.values() for store in group):
             self.store(*store)
 
     def steps(self) -> None:
         loop, carried = self.loop, self.loop.needs()[1]
         stepped = ancestry([*entries_of(loop.outputs, True), *(c.next for c in carried)])
         varying, firsts = (
-            loop.varying(ancestry(stepped, of_slopes=True)),
+            loop.varying(ancestry(stepped, of_derivatives=True)),
             [c.first for c in carried],
         )
         steady = ancestry([*(node for node in stepped if node not in varying), *firsts])

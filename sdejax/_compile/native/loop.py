@@ -53,15 +53,15 @@ class Loop:
     def plain(self) -> "Loop":
         return self
 
-    def needs(self, *, of_slopes: bool = False) -> tuple[list[Node], list[Carried]]:
+    def needs(self, *, of_derivatives: bool = False) -> tuple[list[Node], list[Carried]]:
         """The nodes, and what is carried, on which the outputs depend."""
-        found, kept = set(ancestry(entries_of(self.outputs), of_slopes=of_slopes)), []
+        found, kept = set(ancestry(entries_of(self.outputs), of_derivatives=of_derivatives)), []
         while len(used := [c for c in self.carried if c.now in found or c.last in found]) > len(
             kept
         ):
             kept = used
             values = [value for c in kept for value in (c.first, c.next)]
-            found.update(ancestry(values, of_slopes=of_slopes))
+            found.update(ancestry(values, of_derivatives=of_derivatives))
         return sorted(found, key=lambda node: node.index), kept
 
     def varying(self, order: Sequence[Node]) -> set[Node]:
@@ -86,8 +86,8 @@ class Derivative:
 
     def __init__(self, loop: Loop, is_changed: Sequence[bool]):
         self.loop = loop
-        self.changed = [port for port, own in zip(loop.inputs, is_changed, strict=True) if own]
-        self.order, carried = loop.needs(of_slopes=True)
+        self.changed = [port for port, flag in zip(loop.inputs, is_changed, strict=True) if flag]
+        self.order, carried = loop.needs(of_derivatives=True)
         self.moving, size = set(entries_of(self.changed)), 0
         while True:
             for node in self.order:
@@ -98,7 +98,7 @@ class Derivative:
             if size == (size := len(self.carried)):
                 break
         self.moves = [self._moves(port.entries) for port in loop.outputs]
-        self.outputs = [port for port, own in zip(loop.outputs, self.moves, strict=True) if own]
+        self.outputs = [port for port, flag in zip(loop.outputs, self.moves, strict=True) if flag]
         read = {parent for node in self.order for parent in nodes_in((*node.args, *node.causes))}
         self.kept = [
             *_grouped([c.now for c in carried if c.now in read], True),
@@ -137,7 +137,7 @@ class Derivative:
     def transposed(self, is_weighted: Sequence[bool]) -> Loop:
         """It reads weights on some of the outputs in place of the changes, and gives gradients."""
         loop, varying = self.loop, self.loop.varying(self.order)
-        weighted = [port for port, own in zip(self.outputs, is_weighted, strict=True) if own]
+        weighted = [port for port, flag in zip(self.outputs, is_weighted, strict=True) if flag]
         weights, stepped = self._like(weighted), [n for n in self.order if n in varying]
         steady = [node for node in self.order if node not in varying]
 

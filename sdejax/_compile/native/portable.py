@@ -65,7 +65,7 @@ def _one(loop: Loop, arrays: Sequence[Array]) -> list[Array]:
     if loop.length:
         carried = loop.needs()[1]
         needed = ancestry([*entries_of(outputs, True), *(c.next for c in carried)])
-        varying = loop.varying(ancestry(needed, of_slopes=True))
+        varying = loop.varying(ancestry(needed, of_derivatives=True))
         _computed((node for node in needed if node not in varying), known)
 
         def step(carry: list[Array], rows: list[Array]) -> tuple[list[Array], list[Array]]:
@@ -88,4 +88,6 @@ def run(loop: Loop, arrays: Sequence[Array], batch: tuple[int, ...]) -> list[Arr
         return _one(loop, arrays)
     axes = [0 if len(array) == batch[0] else None for array in arrays]
     arrays = [array if axis == 0 else array[0] for array, axis in zip(arrays, axes, strict=True)]
-    return jax.vmap(lambda own: run(loop, own, batch[1:]), (axes,), axis_size=batch[0])(arrays)
+    return jax.vmap(lambda members: run(loop, members, batch[1:]), (axes,), axis_size=batch[0])(
+        arrays
+    )

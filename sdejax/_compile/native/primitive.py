@@ -89,7 +89,9 @@ def _tangent(
     given = [change for change in changes if not isinstance(change, ad.Zero)]
     found = iter(run(derivative, [*arrays, *results[count:], *given], batch))
     pairs = zip(results, derivative.moves, strict=False)
-    return results[:count], [next(found) if moves else _zero_like(own) for own, moves in pairs]
+    return results[:count], [
+        next(found) if moves else _zero_like(result) for result, moves in pairs
+    ]
 
 
 def _transposed(weights: Sequence[Any], *arrays: Any, loop: Any, batch: tuple[int, ...]) -> list:
@@ -98,14 +100,14 @@ def _transposed(weights: Sequence[Any], *arrays: Any, loop: Any, batch: tuple[in
         return [None] * len(arrays)
     backward = loop.transposed([not isinstance(weight, ad.Zero) for weight in weights])
     gradients = []
-    for own, change in zip(
+    for gradient, change in zip(
         run(backward, [*arrays[:count], *given], batch), arrays[count:], strict=True
     ):
         if not ad.is_undefined_primal(change):
             gradients.append(None)
             continue
         shared = tuple(i for i, size in enumerate(batch) if change.aval.shape[i] != size)
-        gradients.append(own.sum(shared, keepdims=True) if shared else own)
+        gradients.append(gradient.sum(shared, keepdims=True) if shared else gradient)
     return [None] * count + gradients
 
 
@@ -113,7 +115,7 @@ def pruned(loop: Loop, is_used: Sequence[bool]) -> tuple[Loop, list[bool]]:
     """With only these outputs; and which inputs it still reads."""
     outputs = [port for port, used in zip(loop.outputs, is_used, strict=True) if used]
     loop = dataclasses.replace(loop, outputs=outputs)
-    nodes, carried = loop.needs(of_slopes=True)
+    nodes, carried = loop.needs(of_derivatives=True)
     needed = set(nodes)
     is_read = [not needed.isdisjoint(entries_of([port])) for port in loop.inputs]
     inputs = [port for port, read in zip(loop.inputs, is_read, strict=True) if read]

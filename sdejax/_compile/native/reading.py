@@ -183,8 +183,8 @@ def _with_own_derivative(graph: Graph, equation: Any, args: list[Entries]) -> li
     shapes = [jax.ShapeDtypeStruct(var.aval.shape, var.aval.dtype) for var in equation.invars]
 
     def tangent(primals: list[Any], changes: list[Any]) -> Any:
-        def varied(*own: Any) -> Any:
-            given = dict(enumerate(primals)) | dict(zip(floats, own, strict=True))
+        def varied(*moved: Any) -> Any:
+            given = dict(enumerate(primals)) | dict(zip(floats, moved, strict=True))
             return bind(equation, *given.values())
 
         return jax.jvp(varied, [primals[i] for i in floats], changes)[1]
@@ -203,7 +203,7 @@ def _with_own_derivative(graph: Graph, equation: Any, args: list[Entries]) -> li
         rule = Rule(inputs, functools.cache(lambda: [column[output][at] for column in columns()]))
         return with_rule(values[output][at], rule)
 
-    return [tabulate(own.shape, functools.partial(entry, i)) for i, own in enumerate(values)]
+    return [tabulate(value.shape, functools.partial(entry, i)) for i, value in enumerate(values)]
 
 
 def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> list[Entries]:
@@ -220,7 +220,7 @@ def _results(graph: Graph, equation: Any, read: Callable[[Any], Entries]) -> lis
     if name == "optimization_barrier":
         return args
     if name == "platform_index":
-        is_here = [own is None or "cpu" in own for own in params["platforms"]]
+        is_here = [names is None or "cpu" in names for names in params["platforms"]]
         return [_known(is_here.index(True), avals[0])]
     if name == "cond" and is_known(args[0][()]):
         return _closed(graph, params["branches"][args[0][()]], args[1:])
@@ -270,7 +270,7 @@ def _try_derivatives(nodes: Sequence[Node], order: int) -> None:
     """A function's own rule is read only when needed, and may hold what no kernel can."""
     for _ in range(order):
         partials = [each for node in nodes if node.rule for each in node.rule.partials()]
-        nodes = ancestry(partials, of_slopes=True)
+        nodes = ancestry(partials, of_derivatives=True)
 
 
 def as_loop(
@@ -316,5 +316,5 @@ def as_loop(
     loop, is_read = pruned(loop, [True] * len(loop.outputs))
     if len(loop.needs()[0]) > MOST_NODES:
         raise Unsupported(f"a step of over {MOST_NODES:,} operations")
-    _try_derivatives(loop.needs(of_slopes=True)[0], machine.checked_derivatives.get())
+    _try_derivatives(loop.needs(of_derivatives=True)[0], machine.checked_derivatives.get())
     return loop, [array for array, read in zip(arrays, is_read, strict=True) if read]
