@@ -18,6 +18,7 @@ from sdejax.analysis.traits import region_of, traits_of
 from sdejax.likelihoods.guided.likelihood import guided_likelihood
 from sdejax.model.forcing import Forcing
 from sdejax.paths.halving import Halved
+from sdejax.paths.region import Region
 from sdejax.paths.schemes import Euler, Linearised, Platen, Taylor, linear_transition
 from sdejax.problem.resolution import single
 
@@ -204,3 +205,9 @@ def test_a_halved_step_has_the_moments_of_two_half_steps(double):
     mean, root = Halved().step(sde, Forcing(), 0.0, x, dt)
     np.testing.assert_allclose(mean, (both * ends).sum())
     np.testing.assert_allclose(root**2, (both * (ends - mean) ** 2).sum())
+
+
+def test_a_state_in_logarithms_may_decay_past_the_smallest_number(double):
+    sde = scalar(lambda x, k: -3 * x, lambda x, k: 0.5 * x)
+    mean, root = Linearised(Region(logged=(0,))).step(sde, Forcing(), 0.0, jnp.array([-5e3]), 1.0)
+    np.testing.assert_allclose([mean[0], root[0, 0]], [-5e3 - 3.125, 0.5])

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 
-from ..optimize.mode import Concerns
+from ..optimize.mode import Concerns, Mode
 from ..problem.structure import Structure
 from . import thresholds
 from .mixing import Mixing
@@ -143,11 +143,17 @@ def _boundary_law(found: Findings) -> str | None:
 
 
 def _second_mode(found: Findings) -> str | None:
-    if (index := found.mode.concerns(found.series).secondary) >= 0:
+    mode = found.mode
+    if isinstance(mode, Mode) and (index := mode.concerns(found.series).secondary) >= 0:
+        name = found.structure.common_name(index)
+        first, second = (
+            np.array2string(value, formatter={"float_kind": "{:.3g}".format})
+            for value in mode.both_modes(found.series, name)
+        )
         return (
-            f"The search found a second mode of similar mass, which differs most in "
-            f"{found.structure.common_name(index)}, and which this result may not cover. Compare "
-            "results from other `init=` or `seed=`, and use priors to rule one mode out."
+            f"The search found a second mode of similar mass, which this result may not cover: "
+            f"{name} is {first} at one and {second} at the other. `method='particles'` weighs "
+            "both. Or compare results from other `init=`, and use priors to rule one mode out."
         )
 
 

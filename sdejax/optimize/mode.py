@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array
 
 from .._compile.devices import spread
-from .._compile.runtime import as_working, vmap
+from .._compile.runtime import as_working, call, map_arrays, vmap
 from ..likelihoods.guided.likelihood import GuidedLikelihood, interpolate, places
 from ..problem.batch import Batch
-from ..problem.problem import Point
+from ..problem.problem import Point, Problem
 from ..problem.whitening import EffectsGuide
 from . import newton
 from .ascent import Approximation, Ascent, Summit, climb, pick, where
@@ -51,6 +51,14 @@ class Mode(NamedTuple):
     search: Ascent
     best: np.ndarray  # of its starts
     has_missed_mass: bool = False  # which another search has seen
+
+    def both_modes(self, series: int, name: str) -> list[np.ndarray]:
+        """A population parameter's value at the mode, and at the secondary one."""
+        problem, point = map_arrays(
+            lambda part: part[series], (self.search.approximation.problem, self.point)
+        )
+        points = (point, point._replace(common=self.rival[series]))
+        return [call(Problem.values, problem, as_working(each))[name] for each in points]
 
     def concerns(self, series: int) -> Concerns:
         away = np.abs(self.rival[series] - self.point.common[series])

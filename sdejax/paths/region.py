@@ -128,7 +128,13 @@ class _InLogarithms(SDE):
     sde: SDE
     region: Region = eqx.field(static=True)
 
+    def _held(self, y: Array) -> Array:
+        """A state may decay without end. Its relative rates settle long before it underflows."""
+        least = 0.45 * float(np.log(jnp.finfo(y.dtype).tiny))
+        return self.region._on_logged(lambda entry: jnp.where(entry < least, least, entry), y)
+
     def drift(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " d"]:
+        x = self._held(x)
         half = np.isin(np.arange(len(x)), self.region.logged) / 2
         drift = self.sde.drift(t, self.region.unlogged(x)) * self._shrink(x)
         return drift - half * linalg.diagonal(self.covariance(t, x))
@@ -137,9 +143,11 @@ class _InLogarithms(SDE):
         return 1 / self.region.stretch(y)
 
     def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
+        x = self._held(x)
         return self.sde.diffusion(t, self.region.unlogged(x)) * self._shrink(x)[:, None]
 
     def covariance(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d d"]:
+        x = self._held(x)
         shrink = self._shrink(x)
         return self.sde.covariance(t, self.region.unlogged(x)) * shrink * shrink[:, None]
 
