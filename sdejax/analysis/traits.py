@@ -43,7 +43,9 @@ class Traits(NamedTuple):
     has_affine_drift: bool
 
 
-def _unit(problem: Problem, covariates: Covariates, shift: Any) -> Unit:
+def central_unit(problem: Problem, covariates: Covariates, shift: Any) -> Unit:
+    """With each parameter so many spreads from its prior's centre."""
+
     def take(site: Site) -> Array:
         centre, spread = priors.location_and_scale(site.law)
         spread = spread if priors.is_unbounded(site.law) else jnp.minimum(spread, 0.5)
@@ -55,7 +57,7 @@ def _unit(problem: Problem, covariates: Covariates, shift: Any) -> Unit:
     return problem.walk(take, covariates)
 
 
-def _first_unit(problem: Problem) -> Covariates:
+def first_unit(problem: Problem) -> Covariates:
     return map_arrays(lambda part: part[0], problem.covariates)
 
 
@@ -64,8 +66,8 @@ def traits_of(problem: Problem) -> Traits:
     found: list[Traits] = []
 
     def examine(problem: Problem) -> None:
-        covariates = _first_unit(problem)
-        unit, levels = _unit(problem, covariates, 0.0), covariates.levels
+        covariates = first_unit(problem)
+        unit, levels = central_unit(problem, covariates, 0.0), covariates.levels
         t, x = jnp.zeros(()), jnp.ones(len(unit.start))
 
         def drift(t: Array = t, x: Array = x, levels: Any = levels) -> Array:
@@ -85,6 +87,7 @@ def traits_of(problem: Problem) -> Traits:
         is_homogeneous, is_stepwise = is_homogeneous and not ramps, is_stepwise and not ramps
         is_additive = degree(lambda x: noise(x=x), x) == CONSTANT
         is_linear = is_stepwise and is_additive and not declared_bounds(unit.sde)
+        is_linear &= not problem.outline.has_jumps
         is_gaussian = degree(lambda x: unit.values(x, levels), x) <= AFFINE and all(
             type(law) in (Exact, CorrelatedNormal)
             or (
@@ -134,9 +137,9 @@ def coefficients(sde: SDE, t: Any, states: Float[Array, "n d"]) -> Coefficients:
 
 
 def _probe(problem: Problem, shift: Array, states: Array) -> tuple[Coefficients, Array, Any]:
-    covariates = _first_unit(problem)
-    sde = with_inputs(_unit(problem, covariates, shift).sde, covariates.levels)
-    starts = jax.vmap(lambda covariates: _unit(problem, covariates, shift).start)(
+    covariates = first_unit(problem)
+    sde = with_inputs(central_unit(problem, covariates, shift).sde, covariates.levels)
+    starts = jax.vmap(lambda covariates: central_unit(problem, covariates, shift).start)(
         problem.covariates
     )
     declared = {state: jnp.array(pair, float) for state, pair in declared_bounds(sde).items()}
@@ -200,7 +203,10 @@ def _stays_positive(probe: Probe, base: np.ndarray, state: int, is_steady: bool)
 def region_of(problem: Problem, traits: Traits, datasets: Sequence[Dataset]) -> Region:
     """The bounds, under the natural boundary law; and with no given grid, the states to log."""
     outline, with_logarithms = problem.outline, datasets[0].layout.is_automatic
+    with_logarithms &= not outline.has_jumps  # which may change a state's sign
     size, is_natural = len(outline.states), outline.boundary == "natural"
+    if outline.is_counted:
+        return Region()
     if traits.is_linear or not (is_natural or with_logarithms or not traits.has_additive_noise):
         return Region()
 

@@ -27,7 +27,7 @@ from ..kernels import independence
 from ..lna.transition import flow
 from ..model.effects import is_declared
 from ..model.observations import Exact, Law, quantities
-from ..model.sde import SDE, check_coefficients
+from ..model.sde import SDE, check_coefficients, refuse_jumps
 from ..model.unit import Observed, Unit
 from ..paths.lamperti import Lamperti, grid_shares
 from .fit import check_counts
@@ -149,6 +149,7 @@ def make_case(
     sde: SDE, start: Any, end: Any, duration: float, substeps: int, observe: Sequence[Law] | None
 ) -> Case:
     check_counts(substeps=substeps)
+    refuse_jumps(sde, "a diffusion bridge", "Use `sj.fit`.")
     laws = (observe,) if isinstance(observe, Law) else tuple(observe or ())
     if any(map(is_declared, jax.tree.leaves((sde, laws), is_leaf=is_declared))):
         raise ValueError("Bridges need a number for every parameter, and not a prior or an effect.")

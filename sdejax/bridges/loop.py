@@ -12,7 +12,7 @@ from .._compile.unroll import scan, unrolled
 from .._numerics import kalman, linalg
 from .._numerics.kalman import Measurement
 from .._numerics.random import normal
-from ..model.sde import SDE, is_defined
+from ..model.sde import SDE, is_defined, refuse_jumps
 
 
 class Interval(eqx.Module):
@@ -165,6 +165,7 @@ def walk(
     inverse: bool = False,
 ) -> Walk:
     """Follow a bridge from its innovations or, if `inverse`, along a given path."""
+    refuse_jumps(interval.sde, "a diffusion bridge", "Use `sj.fit`.")
     if construct.needs_known_end and not interval.is_known:
         raise ValueError(f"The construct {construct.name!r} needs a known end point.")
     shape = (interval.substeps, len(interval.start)) if inverse else interval.innovation_shape

@@ -14,7 +14,7 @@ _FEW = 10
 def approximations(of_method: str | None, batch: Batch, draws: Any = ()) -> str | None:
     """`draws` may hold some states' draws by label. The data stand in for the others."""
     found = [of_method] if of_method else []
-    if issubclass(batch.outline.sde, Reactions):
+    if issubclass(batch.outline.sde, Reactions) and not batch.outline.is_counted:
         problem = batch.problem
         guesses = np.concatenate([data_as_states(problem, data) for data in batch.datasets])
         for index, state in enumerate(batch.outline.states):
@@ -24,7 +24,7 @@ def approximations(of_method: str | None, batch: Batch, draws: Any = ()) -> str 
             if index not in batch.outline.jumps and ((counts > 0) & (counts < _FEW)).any():
                 found.append(
                     f"{state} falls under {_FEW} individuals, where the diffusion differs from the "
-                    "network's jump process (compare `sj.simulate(..., jumps=True)`)"
+                    "network's jump process (pass `exact=True` to `Reactions`)"
                 )
                 break
     return "; ".join(found) or None

@@ -107,17 +107,20 @@ class FilteredLikelihood(eqx.Module):
         return self.draws * self.conditional.noise_size
 
     def needs_noise(self, values: Mapping[str, Array]) -> bool:
-        return True
+        return self.noise_size > 0
 
     def __call__(
         self, problem: Problem, values: Mapping[str, Array], noise: Float[Array, " n"]
     ) -> Float[Array, " units"]:
-        problem, values = map_arrays(_without_derivative, (problem, values))
+        if self.noise_size:
+            problem, values = map_arrays(_without_derivative, (problem, values))
         problem, proposal = conditioned(problem, values), self.conditional.proposal
         if (size := problem.structure.size(True)) < self.conditional.problem.structure.size(True):
             proposal = map_arrays(jnp.asarray, EffectsProposal.blind(problem.units, size))
         likelihood = dataclasses.replace(self.conditional, problem=problem, proposal=proposal)
         point = Point(jnp.zeros(0), jnp.zeros((problem.units, size)))
+        if not self.noise_size:  # an exact sum stands in for the filter
+            return likelihood(point, noise)
         runs = vmap(lambda seed: likelihood(point, seed))(noise.reshape(self.draws, -1))
         return jax.vmap(log_mean_exp, 1)(runs)
 

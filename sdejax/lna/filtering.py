@@ -13,7 +13,7 @@ from .._numerics import kalman, linalg
 from .._numerics.kalman import Measurement
 from .._numerics.ode import Solver
 from .._numerics.random import normal
-from ..model.sde import SDE, is_defined
+from ..model.sde import SDE, is_defined, refuse_jumps
 from .transition import Moments, moments
 
 
@@ -94,6 +94,7 @@ def kalman_filter(
     the variance may be the same at every time. With `restart`, the ODE starts again from each
     filtered mean; without, it follows one path from `start`.
     """
+    refuse_jumps(sde, "the linear noise approximation", "Use `sj.fit`.")
     start, times, values = (jnp.asarray(x, float) for x in (start, times, measurements.value))
     seen = ~jnp.isnan(values)
     matrix = jnp.broadcast_to(jnp.asarray(measurements.matrix, float), (*values.shape, len(start)))

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float, ScalarLike
 
 from .._numerics import linalg
 from .._numerics.ode import Solver, as_solver
-from ..model.sde import SDE
+from ..model.sde import SDE, refuse_jumps
 
 
 class Moments(NamedTuple):
@@ -39,6 +39,7 @@ def moments(
     has one. `covariance` is the start's, and `solver` defaults to an explicit one with error
     control.
     """
+    refuse_jumps(sde, "the linear noise approximation", "Use `sj.fit`.")
     start = jnp.asarray(start, float)
     if (closed := sde.lna_moments(t0, start, duration)) is not None:
         return Moments(*closed).from_spread(covariance)

@@ -20,6 +20,24 @@ class Outline(NamedTuple):
     wisharts: tuple[str, ...]  # precision matrices of normal effects, with a Wishart prior
     boundary: str
     estimates_doses: bool  # their parts, or change points, so that intervals' lengths may move
+    jump_kinds: int = 0  # in `SDE.jumps`; a network of whole counts has one
+    is_counted: bool = False  # it is such a network
+
+    @property
+    def has_jumps(self) -> bool:
+        """At random times, unlike those of `jumps`."""
+        return self.jump_kinds > 0
+
+    @property
+    def records_jumps(self) -> bool:
+        """A network's states are all that there is to say of its reactions."""
+        return self.has_jumps and not self.is_counted
+
+    def refuse_jumps(self, what: str, remedy: str) -> None:
+        if self.has_jumps:
+            raise ValueError(
+                f"`{self.sde.__name__}` has jumps, which {what} cannot follow. {remedy}"
+            )
 
     @property
     def columns(self) -> tuple[str, ...]:

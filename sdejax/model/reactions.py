@@ -1,4 +1,4 @@
-"""Reaction networks, as chemical Langevin equations."""
+"""Reaction networks, as chemical Langevin equations or as jump processes."""
 
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float, ScalarLike
 from .._numerics import linalg
 from .._numerics.leaves import Leaf
 from .conservation import independent_states
-from .sde import SDE, Param
+from .sde import SDE, Param, is_counted
 
 Counts = tuple[tuple[int, ...], ...]
 
@@ -30,6 +30,7 @@ class Reactions(SDE):
         hazards: Replaces mass action, for some reactions, by a function `(t, x, rates)` whose last
             two arguments have the species and the parameters as attributes.
         states: The species' order. By default, as they first appear.
+        exact: Count whole individuals, which react one by one, in place of the diffusion.
 
     The equation is defined where no species and no hazard is negative.
     """
@@ -40,6 +41,7 @@ class Reactions(SDE):
     consumed: Counts = eqx.field(static=True)
     produced: Counts = eqx.field(static=True)
     custom: tuple[Callable[..., Any] | None, ...] = eqx.field(static=True)
+    _process: str | None = eqx.field(static=True)  # None leaves no mark in a stored signature
 
     def __init__(
         self,
@@ -47,7 +49,12 @@ class Reactions(SDE):
         rates: Mapping[str, Param],
         hazards: Mapping[str, Callable[..., Any]] | None = None,
         states: Sequence[str] | None = None,
+        *,
+        exact: bool = False,
     ):
+        if not isinstance(exact, bool | np.bool_):
+            raise TypeError(f"`exact` must be True or False, not {exact!r}.")
+        self._process = "exact" if exact else None
         if not isinstance(reactions, Mapping) or not reactions:
             raise TypeError("`reactions` must map names to lines: `{'birth': 'X -> 2 X'}`.")
         hazards, sides = hazards or {}, [_parse(name, line) for name, line in reactions.items()]
@@ -67,6 +74,11 @@ class Reactions(SDE):
             for side in (0, 1)
         )
         self.custom = tuple(hazards.get(name) for name in reactions)
+
+    @property
+    def exact(self) -> bool:
+        """Whether it is the jump process, and not its diffusion."""
+        return is_counted(self)
 
     @property
     def stoichiometry(self) -> Float[Leaf, "d reactions"]:

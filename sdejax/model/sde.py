@@ -1,6 +1,7 @@
 """The stochastic differential equation."""
 
 import abc
+import dataclasses
 import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias
@@ -13,6 +14,7 @@ import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Scalar, ScalarLike
 
 from .._numerics import linalg
+from .jumps import Jump
 from .stratonovich import convert
 
 Param: TypeAlias = Any
@@ -26,7 +28,7 @@ class SDE(eqx.Module):
     """The Itô equation dX = drift(t, X) dt + diffusion(t, X) dW.
 
     Subclass it: name the `states`, declare each parameter as a field, and define `drift` and one of
-    `diffusion` and `covariance`.
+    `diffusion` and `covariance`. Define `jumps` too, if the state can leap.
 
     With `stratonovich = True` in the class, `drift` and `diffusion` are read in Stratonovich's
     sense. Called from outside these two, `drift` then gives the drift of the equal Itô equation.
@@ -46,6 +48,8 @@ class SDE(eqx.Module):
             raise TypeError(
                 f"Write `stratonovich = True` in the body of `{cls.__name__}`, with no annotation."
             )
+        if "jumps" in inspect.get_annotations(cls) and "jumps" not in vars(cls):
+            cls.jumps = dataclasses.field()  # a parameter of that name has no default
         if cls.stratonovich:
             convert(cls, SDE)
 
@@ -70,6 +74,14 @@ class SDE(eqx.Module):
         factor = self.diffusion(t, x)
         return factor @ factor.T
 
+    def jumps(self, t: ScalarLike, x: Float[Array, " d"]) -> list[Jump]:
+        """Override this to give the jumps that can happen from `x`, as `[sj.Jump(rate, size)]`.
+
+        They come on top of the drift, which is not compensated. A regime is a state that has no
+        drift and no noise, and only jumps.
+        """
+        return []
+
     def terms(self, brownian: Any) -> Any:
         """The equation as diffrax's terms, for any of its Itô solvers.
 
@@ -78,6 +90,7 @@ class SDE(eqx.Module):
         """
         import diffrax  # slow to import
 
+        refuse_jumps(self, "diffrax's terms", "Use `sj.simulate`.")
         for path, part in jax.tree.leaves_with_path(self, is_leaf=_is_unresolved):
             if _is_unresolved(part):
                 name = jax.tree_util.keystr(path)
@@ -131,6 +144,23 @@ class SDE(eqx.Module):
     def inverse_lamperti(self, y: Scalar) -> Scalar | None:
         """The inverse of `lamperti`."""
         return None
+
+
+def declares_jumps(sde: SDE) -> bool:
+    if not isinstance(sde, SDE):
+        return False
+    is_field = any(field.name == "jumps" for field in dataclasses.fields(sde))
+    return not is_field and type(sde).jumps is not SDE.jumps and callable(type(sde).jumps)
+
+
+def is_counted(sde: SDE) -> bool:
+    """Whether it is a network of whole molecules, whose drift and noise are only a guide."""
+    return getattr(sde, "_process", None) == "exact"
+
+
+def refuse_jumps(sde: SDE, what: str, remedy: str) -> None:
+    if declares_jumps(sde) or is_counted(sde):
+        raise ValueError(f"`{type(sde).__name__}` has jumps, which {what} cannot follow. {remedy}")
 
 
 def _is_unresolved(part: Any) -> bool:

@@ -14,7 +14,7 @@ from .._compile.degree import AFFINE, CONSTANT, degree
 from .._compile.unroll import known_zeros, scalar_program, unrolled
 from .._numerics import linalg
 from .initial import JointNormal
-from .sde import SDE
+from .sde import SDE, refuse_jumps
 from .speed import SpeedMeasure
 
 
@@ -95,6 +95,7 @@ def _moments(sde: SDE, states: np.ndarray) -> tuple[Float[Array, " n"], Float[Ar
 
 def stationary_laws(sde: SDE, names: Sequence[str]) -> dict[str, Any]:
     """For each state: a distribution, a joint one, or a value if no noise reaches it."""
+    refuse_jumps(sde, "`Stationary`", "Set `t0` early enough for the start to be forgotten.")
     wanted, (reach, is_timed) = [sde.states.index(name) for name in names], _dependence(sde)
     t, x = jnp.zeros(()), jnp.ones(len(sde.states))
     is_coupled = ~known_zeros(lambda t, x: sde.covariance(t, x), t, x)

@@ -15,7 +15,8 @@ from jaxtyping import Array, Float, Scalar
 
 from .._compile.native.machine import wanted
 from .._compile.scalar_rules import bind
-from .sde import SDE
+from .jumps import jump_rates
+from .sde import SDE, declares_jumps
 
 CONSTANT, STEPWISE, CONTINUOUS = 0, 1, 2
 """How a value varies in time between switches."""
@@ -245,10 +246,11 @@ def timing(sde: SDE, t: Scalar, estimated: Sequence[bool] = ()) -> Timing:
     leaves, structure = jax.tree.flatten(sde)
     free = {index: leaves[index] for index, is_free in enumerate(estimated) if is_free}
 
-    def coefficients(t: Scalar, x: Array, *values: Any) -> tuple[Array, Array]:
+    def coefficients(t: Scalar, x: Array, *values: Any) -> tuple[Array, ...]:
         given = dict(zip(free, values, strict=True))
         sde = structure.unflatten([given.get(index, leaf) for index, leaf in enumerate(leaves)])
-        return sde.drift(t, x), sde.covariance(t, x)
+        rates = [jump_rates(sde, t, x)] if declares_jumps(sde) else []
+        return sde.drift(t, x), sde.covariance(t, x), *rates
 
     with wanted(False):
         traced = jax.make_jaxpr(coefficients)(t, jnp.ones(len(sde.states)), *free.values())

@@ -5,7 +5,7 @@ from jaxtyping import Array, Float, Scalar
 
 from .._compile.unroll import scan
 from ..model.forcing import Forcing
-from ..model.sde import SDE
+from ..model.sde import SDE, refuse_jumps
 from .schemes import EULER, Scheme
 
 
@@ -56,4 +56,5 @@ def euler_path(
     A step that would leave the region where the model is defined stops where its first state
     reaches zero. If the model is not defined there either, the state stays as it was.
     """
+    refuse_jumps(sde, "an Euler path", "Use `sj.simulate`.")
     return stepped_path(EULER, sde, start, time, dt, innovations, forcing or Forcing())

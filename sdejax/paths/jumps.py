@@ -1,21 +1,31 @@
-"""The exact jump process of a reaction network, by the direct method of Gillespie (1977)."""
+"""Simulating jumps: a network's by the direct method (Gillespie 1977), and an SDE's by thinning."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import jax.random as jr
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar, ScalarLike
 
 from ..model.forcing import Forcing, with_inputs
+from ..model.jumps import declared_jumps, jump_rates
 from ..model.reactions import Reactions
+from ..model.sde import SDE
+from .adaptive import adaptive_interval
 from .lamperti import depends_on_argument
+from .schemes import Scheme
 
 MAX_EVENTS = 1_000_000
 """The most reactions that one interval may hold."""
 
+MAX_JUMPS = 100_000
+"""Likewise, of the candidates for a diffusion's jumps."""
+
+_HEADROOM = 4  # of the bound on a rate that varies, over the highest that has been seen
 _TOLERANCE = 1e-6  # of an integrated hazard, which is about 1 between two reactions
 _WINDOWS = 32  # the fewest in an interval, so that a pulse is not stepped over
 _SIMPSON = np.array([1, 4, 2, 4, 1]) / 12
@@ -30,6 +40,80 @@ class _Walk(NamedTuple):
     width: Scalar  # of the next window of time over which to integrate it
     events: Int[Array, ""]
     rounds: Int[Array, ""]
+
+
+def possible_hazards(sde: Reactions, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, " r"]:
+    """Zero where a count would go negative, and NaN where a hazard is negative or not finite."""
+    hazards = list(jnp.unstack(sde.hazards(t, x)))
+    for state, reaction in np.argwhere(sde.stoichiometry < 0):
+        is_enough = x[state] >= -sde.stoichiometry[state, reaction]
+        hazards[reaction] = jnp.where(is_enough, hazards[reaction], 0.0)
+    values = jnp.stack(hazards)
+    return jnp.where((values < jnp.inf) & (values >= 0), values, jnp.nan)
+
+
+def thinned_interval(
+    key: PRNGKeyArray,
+    scheme: Scheme,
+    sde: SDE,
+    forcing: Forcing,
+    start: Float[Array, " d"],
+    t0: Scalar,
+    duration: Scalar,
+    least_steps: int,
+) -> Float[Array, " d"]:
+    """A jump diffusion's state at the end. It is NaN past `MAX_JUMPS`, or at a negative rate.
+
+    Candidates come at a bound on the rate, and each is kept in proportion (Lewis and Shedler 1979).
+    """
+    start = scheme.jump(sde, forcing, start)
+    forcing = dataclasses.replace(forcing, keep=None, bolus=None)
+
+    def at(elapsed: Scalar, y: Array) -> tuple[SDE, ScalarLike, Array]:
+        t = t0 + elapsed
+        return with_inputs(sde, forcing.levels(t)), forcing.inside(t), scheme.region.clip(sde, y)
+
+    def rates(elapsed: Scalar, y: Array) -> Float[Array, " kinds"]:
+        values = jump_rates(*at(elapsed, y))
+        return jnp.where(values >= 0, values, jnp.nan)
+
+    varies = depends_on_argument(lambda both: rates(both[0], both[1:]), jnp.append(t0, start))
+
+    def step(carry: tuple) -> tuple:
+        count, elapsed, y, highest = carry
+        keys = jr.split(jr.fold_in(key, count), 3)
+        highest = jnp.maximum(highest, rates(elapsed, y).sum())
+        bound = _HEADROOM * highest + _WINDOWS / duration if varies else highest
+        choice, wait = 1 - jr.uniform(keys[0], (2,), y.dtype)
+        later = jnp.minimum(
+            elapsed + jnp.where(bound == 0, jnp.inf, -jnp.log(wait) / bound), duration
+        )
+        span = later - elapsed
+        steps: Any = jnp.maximum(least_steps * span / duration, 1)
+        y = adaptive_interval(keys[1], scheme, sde, forcing, y, t0 + elapsed, span, steps)
+        running = jnp.cumsum(rates(later, y))
+        choice *= jnp.maximum(bound, running[-1])
+        sizes = [
+            jump.size.sample(keys[2]) if isinstance(jump.size, dist.Distribution) else jump.size
+            for jump in declared_jumps(*at(later, y))
+        ]
+        size = jnp.stack([jnp.asarray(size, y.dtype) for size in sizes])[
+            (running >= choice).argmax()
+        ]
+        jumped = scheme.region.clip(sde, scheme.region.clip(sde, y) + size)
+        y = jnp.where((later < duration) & (running[-1] >= choice), jumped, y)
+        return (
+            count + 1,
+            jnp.where(jnp.isnan(running[-1]), jnp.nan, later),
+            y,
+            jnp.maximum(highest, running[-1]),
+        )
+
+    def goes_on(carry: tuple) -> Bool[Array, ""]:
+        return (carry[1] < duration) & (carry[0] < MAX_JUMPS) & jnp.isfinite(carry[2]).all()
+
+    _, elapsed, y, _ = jax.lax.while_loop(goes_on, step, (0, 0 * duration, start, 0 * duration))
+    return jnp.where(elapsed >= duration, y, jnp.nan)
 
 
 def jump_interval(
@@ -57,9 +141,7 @@ def jump_interval(
 
     def hazards(elapsed: Scalar, x: Array) -> Float[Array, " reactions"]:
         now = t + elapsed
-        values = with_inputs(sde, forcing.levels(now)).hazards(forcing.inside(now), x)
-        values = jnp.where((x + changes >= 0).all(1), values, 0.0)
-        return jnp.where(jnp.isfinite(values) & (values >= 0), values, jnp.nan)
+        return possible_hazards(with_inputs(sde, forcing.levels(now)), forcing.inside(now), x)
 
     varies = depends_on_argument(lambda elapsed: hazards(elapsed, x), t)
     advance = _integrate if varies else _leap

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Scalar, ScalarLike
+from jaxtyping import Array, Float, Int, PyTree, Scalar, ScalarLike
 
 from .._compile.unroll import scalar_program, scan, unrolled
 from .._numerics import linalg
@@ -89,7 +89,7 @@ def _stretch(slope: Scalar, step: ScalarLike) -> Scalar:
     return jnp.where(u > 0, 1 / (1 + u + u**2), 1 - u)
 
 
-def depends_on_argument(function, example: Array) -> bool:
+def depends_on_argument(function, example: PyTree[Array]) -> bool:
     """Whether a function's result is computed from its argument at all."""
     jaxpr = scalar_program(function, example)
     reached = {id(var) for var in jaxpr.invars}

@@ -24,6 +24,7 @@ from ..data.rows import Layout, read_rows
 from ..data.segments import Blocks, Segments, covariates, segments
 from ..io.tables import load_table
 from ..model.model import Model
+from ..model.sde import declares_jumps, is_counted
 from ..model.unit import Covariates, Site, Unit, resolve
 from ..paths.schemes import EULER
 from ..problem.problem import build_problem
@@ -121,7 +122,7 @@ def simulate_rows(
     """States and observations at some rows, and the parameters, with a leading axis of draws."""
     known = np.full(dataset.known.shape, np.nan) if anchors is None else anchors[0]
     problem = build_problem(walk_of(model), dataset, structure)
-    if jumps:
+    if jumps := jumps or structure.outline.is_counted:
         stepper = Stepper(EULER, 0, jumps=True)
     else:
         stepper, dataset = stepper_for(problem, dataset, np.asarray(~np.isnan(known).any(1)))
@@ -142,6 +143,8 @@ def simulate_rows(
         seeds(seed, 0, draws),
         *arrays,
     )
+    if jumps or structure.outline.has_jumps:
+        check_jumped(model, dataset, nodes, states)
     states = over_windows(model, dataset, wanted, states) if model.windows else states
     return states, observed_rows(problem.walk, dataset, wanted, drawn, states, seed), drawn
 
@@ -216,13 +219,12 @@ def simulate(
         precision: "float32" or "float64".
         seed: The same seed gives the same table.
         jumps: For `Reactions`, draw the exact process of whole individuals, and not its diffusion.
+            A network with `exact=True`, and an SDE with `jumps`, always jump.
     """
     for name, count in (("units", units), ("draws", draws)):
         if count is not None and (not isinstance(count, int | np.integer) or count < 1):
             raise ValueError(f"`{name}` must be a whole number, 1 or more, not {count!r}.")
     layout = Layout(time, unit or ("unit" if units else None), time_unit, substeps, max_step)
-    if jumps and not layout.is_automatic:
-        raise ValueError("The jump process has no time step. Leave out `substeps` and `max_step`.")
     design = as_design(times, layout, np.arange(units) if units else None)
     with working_precision(precision):
         rows = read_rows(model, design, layout, observed=False)
@@ -230,8 +232,9 @@ def simulate(
         dataset = build_dataset(model, rows, stops=wanted.stops)
         nodes = dataset.nodes_at(rows.units, rows.time)
         check_initial(model, dataset)
-        if jumps:
+        if jumps or declares_jumps(model.sde) or is_counted(model.sde):
             check_jumps(model, dataset)
+        jumps &= not declares_jumps(model.sde)
         model = prepared(model)
         structure, count = examine(model, dataset), draws or 1
         given = structure.named_values(parameters, len(dataset.labels), "parameters")
@@ -246,8 +249,6 @@ def simulate(
             raise ValueError(
                 "A prior cannot be sampled. Give its value in `parameters=`."
             ) from error
-    if jumps:
-        check_jumped(model, dataset, nodes, states)
     if len(faults := np.argwhere(~np.isfinite(observed) & ~wanted.is_blank)):
         _, row, column = faults[0]
         raise ValueError(

@@ -18,7 +18,7 @@ from ..model.sde import SDE
 from ..paths.adaptive import adaptive_interval
 from ..paths.euler import stepped_path
 from ..paths.interpolation import conditioned_path
-from ..paths.jumps import jump_interval
+from ..paths.jumps import jump_interval, thinned_interval
 from ..paths.schemes import Euler, Exact, Linearised, Scheme, Taylor
 from ..problem.problem import Problem
 
@@ -32,7 +32,8 @@ class Stepper:
     least_steps: int = 0  # in an interval, if steps choose their own length; or 0 to use the grid
     has_open_ends: bool = True
     has_closed_ends: bool = False
-    jumps: bool = False  # in place of the diffusion
+    jumps: bool = False  # a network's, in place of its diffusion
+    thins: bool = False  # for the jumps of an SDE
 
     def _states(self, sde: SDE, ends: Array) -> Float[Array, "rows d"]:
         return jax.vmap(lambda y: self.scheme.region.reported(sde, y))(ends)
@@ -56,7 +57,8 @@ class Stepper:
             if self.jumps and isinstance(sde, Reactions):
                 y = jump_interval(key, sde, forcing.jump(y), t, duration, forcing)
             else:
-                y = adaptive_interval(key, scheme, sde, forcing, y, t, duration, self.least_steps)
+                interval = thinned_interval if self.thins else adaptive_interval
+                y = interval(key, scheme, sde, forcing, y, t, duration, self.least_steps)
             return y, y
 
         rows = (
@@ -100,6 +102,11 @@ def stepper_for(
     is_closed = anchored[later] & (dataset.unit[later] == dataset.unit)
     ends = ((~is_closed).any(), (is_closed & ~anchored & (dataset.steps > 0)).any())
     noises, ends = problem.structure.noises, tuple(map(bool, ends))
+    scheme = Linearised(region) if len(problem.outline.states) <= 6 else Taylor(region)
+    least_steps = 2 if traits.is_homogeneous else 32
+    if problem.outline.has_jumps:
+        assert not ends[1], "the states between two anchors must first be `refiltered`"
+        return Stepper(scheme, noises, least_steps, thins=True), dataset
     if not dataset.layout.is_automatic:
         return Stepper(Euler(region), noises, 0, *ends), dataset
     if traits.is_linear:
@@ -107,7 +114,4 @@ def stepper_for(
     earlier = np.maximum.accumulate(np.where(anchored | (dataset.steps == 0), index, 0))
     span = dataset.time[later] - dataset.time[np.roll(earlier, 1)]
     size = np.where(is_closed & (span > 0), span / _STEPS_BETWEEN_ANCHORS, np.inf)
-    scheme = Linearised(region) if len(problem.outline.states) <= 6 else Taylor(region)
-    return Stepper(
-        scheme, noises, 2 if traits.is_homogeneous else 32, *ends
-    ), dataset.with_step_size(size)
+    return Stepper(scheme, noises, least_steps, *ends), dataset.with_step_size(size)

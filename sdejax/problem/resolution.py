@@ -18,9 +18,10 @@ from ..data.building import check_initial
 from ..data.dataset import Dataset
 from ..data.segments import covariates
 from ..model.forcing import with_inputs
+from ..model.jumps import checked_kinds
 from ..model.model import Model
 from ..model.observations import evaluate, uses_parameters
-from ..model.sde import check_coefficients, noise_count, noise_root
+from ..model.sde import check_coefficients, declares_jumps, is_counted, noise_count, noise_root
 from ..model.unit import JOINT, Covariates, Site, Unit, resolve
 from . import priors
 from .batch import Batch, start_values
@@ -86,6 +87,9 @@ def examine(model: Model, dataset: Dataset) -> Structure:
         unit = resolve(model, take, covariates)
         sde = with_inputs(unit.sde, covariates.levels)
         check_coefficients(sde, dimension)
+        found["kinds"] = checked_kinds(sde, dimension) if declares_jumps(sde) else 0
+        if found["kinds"] and is_counted(sde):
+            raise ValueError("An exact network cannot have `jumps` too. Write them as reactions.")
         found["noises"] = noise_count(sde, dimension)
         zeros = known_zeros(lambda t, x: sde.covariance(t, x), jnp.zeros(()), jnp.ones(dimension))
         found["noisy"] = tuple((~zeros.diagonal()).tolist())
@@ -103,6 +107,8 @@ def examine(model: Model, dataset: Dataset) -> Structure:
     outline = outline._replace(
         is_driven=outline.is_driven or dataset.is_abrupt,
         estimates_doses=dataset.forcing.piece is not None,
+        jump_kinds=found["kinds"] + is_counted(model.sde),
+        is_counted=is_counted(model.sde),
     )
     rows = None if outline.jumps else model.sde.conserved()
     conserved = None if rows is None else tuple(map(tuple, np.atleast_2d(rows).tolist()))
@@ -156,6 +162,7 @@ def single(model: Model, dataset: Dataset, init: Mapping[str, Any] | None, seed:
     check_initial(model, dataset)
     model = prepared(model)
     structure = examine(model, dataset)  # first, as it finds what is wrong with a model
+    structure.outline.refuse_jumps("fitting", "Use `sj.simulate`.")
     if (changed := with_positive_starts(model, dataset)) is not model:
         model, structure = changed, examine(changed, dataset)
     return Batch(walk_of(model), structure, [dataset], start_values(structure, dataset, init), seed)

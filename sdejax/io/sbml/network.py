@@ -58,8 +58,8 @@ class SBMLReactions(Reactions):
 
     _start_time = 0.0
 
-    def __init__(self, *arguments: Any, terms: Mapping[str, Term]):
-        super().__init__(*arguments)
+    def __init__(self, *arguments: Any, terms: Mapping[str, Term], exact: bool = False):
+        super().__init__(*arguments, exact=exact)
         self.meanings = tuple(terms.items())
 
     def quantity(self, name: str) -> Callable[..., Scalar]:
@@ -73,7 +73,11 @@ class SBMLReactions(Reactions):
 
 
 def read_sbml(
-    path: str | os.PathLike, rates: Mapping[str, Param] | None = None, *, scale: float | None = None
+    path: str | os.PathLike,
+    rates: Mapping[str, Param] | None = None,
+    *,
+    scale: float | None = None,
+    exact: bool = False,
 ) -> tuple[SBMLReactions, dict[str, Any]]:
     """Read an SBML file as a `Reactions` and its initial state, in amounts.
 
@@ -88,6 +92,7 @@ def read_sbml(
         path: The file.
         rates: Numbers, priors or effects in place of some of the file's values or rules.
         scale: The number of molecules in one unit of amount, if the file does not count them.
+        exact: Count whole molecules, as in `Reactions`.
     """
     if scale is not None and not (isinstance(scale, numbers.Real) and 0 < scale < math.inf):
         raise ValueError(f"`scale` must be a positive number, not {scale!r}.")
@@ -100,7 +105,9 @@ def read_sbml(
     path = Path(path).expanduser()
     try:
         document = open_document(path)  # which owns the model's memory
-        network, initial, notes = _converted(document.getModel(), rates or {}, float(scale or 1))
+        network, initial, notes = _converted(
+            document.getModel(), rates or {}, float(scale or 1), exact
+        )
     except RecursionError:
         raise ValueError(f"Cannot read {path.name}. Its math is circular or too deep.") from None
     except ValueError as error:
@@ -117,7 +124,7 @@ def read_sbml(
 
 
 def _converted(
-    model: Any, given: Mapping[str, Param], scale: float
+    model: Any, given: Mapping[str, Param], scale: float, exact: bool
 ) -> tuple[SBMLReactions, dict[str, Any], list[str]]:
     from .symbols import Symbols
 
@@ -166,7 +173,11 @@ def _converted(
     fixed = {name: float(v) for name, v in rates.items() if isinstance(v, numbers.Real)}
     initial = {name: _initial(name, term, fixed) for name, term in starts.items()}
     _check_hazards(hazards, initial, fixed)
-    return SBMLReactions(lines, rates | fixed, hazards, states, terms=terms), initial, notes
+    return (
+        SBMLReactions(lines, rates | fixed, hazards, states, terms=terms, exact=exact),
+        initial,
+        notes,
+    )
 
 
 def _sides(model: Any, reaction: Any) -> tuple[Side, Side]:

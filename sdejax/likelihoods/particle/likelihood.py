@@ -27,7 +27,7 @@ from .effects import EffectsProposal, drawn_effects
 from .filter import run_filter
 from .moves import BLIND_SHARE, Passage, log_mixture_ratio
 
-_ROW_COST = 3.0  # of weighing and resampling a particle, in blind steps of one state
+ROW_COST = 3.0  # of weighing and resampling a particle, in blind steps of one state
 _BRIDGE_COST = 3.0  # a bridged step, over a blind one
 STEPS_PER_WORK = 20
 """The particles that take a step, side by side, in the time of a guided step and its gradient."""
@@ -40,11 +40,25 @@ class Estimate(NamedTuple):
     effects: Float[Leaf, "*draws units q"]
     states: Float[Leaf, "*draws nodes d"]
     log_increments: Float[Leaf, "*draws nodes"]
+    jumps: Float[Leaf, "*draws nodes kinds"]  # in the interval that ends there
 
 
 class _Particle(NamedTuple):
     y: tuple[Scalar, ...]  # apart, so that each state of neighbouring particles is one vector
     effects: dict[str, Array]
+    jumps: tuple[Scalar, ...]
+
+
+class Crossed(NamedTuple):
+    """The particles at an interval's end."""
+
+    y: tuple[Array, ...]
+    log_weights: Float[Array, " particles"]
+    jumps: tuple[Array, ...] = ()
+
+
+Each = Callable[..., Any]
+"""`each(function, y, *arrays)` maps `function(passage, y, index, *entries)` over the particles."""
 
 
 class ParticleLikelihood(AbstractLikelihood):
@@ -63,7 +77,7 @@ class ParticleLikelihood(AbstractLikelihood):
         """The cost of one evaluation, in blind steps of one state of one particle."""
         counts, states = np.asarray(self.intervals.steps), len(self.problem.outline.states)
         each = counts.max(0).sum() * states * (_BRIDGE_COST if self.is_guided else 1)
-        return float(self.particles * len(counts) * (each + _ROW_COST * counts.shape[1]))
+        return float(self.particles * len(counts) * (each + ROW_COST * counts.shape[1]))
 
     @property
     def work(self) -> int:
@@ -97,12 +111,12 @@ class ParticleLikelihood(AbstractLikelihood):
 
         parts = (problem.covariates, problem.opening, problem.t0, self.proposal, self.intervals)
         effects, first, later = vmap(of_unit)(jnp.arange(problem.units), *parts)
-        increments, states = (
-            jnp.concatenate([opening, rows.reshape(-1, *opening.shape[1:])])[self.order]
+        increments, states, jumps = (
+            jnp.concatenate([opening, jax.lax.collapse(rows, 0, 2)])[self.order]
             for opening, rows in zip(first, later, strict=True)
         )
         total = finite_or_zero_density(first[0] + later[0].sum(1))
-        return Estimate(total, effects, states, increments)
+        return Estimate(total, effects, states, increments, jumps)
 
     def _filter(
         self,
@@ -115,10 +129,10 @@ class ParticleLikelihood(AbstractLikelihood):
         t0: Scalar,
         proposal: EffectsProposal,
         intervals: Intervals,
-    ) -> tuple[Array, tuple[Array, Array], tuple[Array, Array]]:
-        """One particle's effects; and the increment and its state at t0, and at each later row."""
+    ) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
+        """One particle's effects; and the increment, its state and its jumps at t0, and later."""
         problem, region = self.problem, self.scheme.region
-        indices, has_exact = jnp.arange(self.particles, dtype=jnp.int32), len(problem.outline.exact)
+        indices, kinds = jnp.arange(self.particles, dtype=jnp.int32), problem.outline.jump_kinds
 
         def born(index: Array) -> tuple[Array, _Particle, Scalar]:
             free, log_proposal = drawn_effects(problem, common, covariates, proposal, first, index)
@@ -127,7 +141,8 @@ class ParticleLikelihood(AbstractLikelihood):
             log_weight += log_prior - log_proposal
             defined = is_defined(with_inputs(unit.sde, opening.levels), t0, unit.start)
             effects = {name: value for name, value in values.items() if name not in shared}
-            particle = _Particle(jnp.unstack(region.coordinates(unit.start)), effects)
+            y = jnp.unstack(region.coordinates(unit.start))
+            particle = _Particle(y, effects, (jnp.zeros(()),) * kinds)
             return free, particle, jnp.where(defined, log_weight, -jnp.inf)
 
         def passage(effects: dict[str, Array], row: Intervals) -> Passage:
@@ -139,7 +154,6 @@ class ParticleLikelihood(AbstractLikelihood):
 
         def move(particles: _Particle, inputs: tuple) -> tuple[_Particle, Array]:
             row, most, stream, log_prior = inputs
-            choices, ends = stream.branch(-1), stream.branch(-2)
 
             def each(function: Callable[..., Any], y: tuple, *arrays: Any) -> Any:
                 def one(y: tuple, effects: dict, *rest: Any) -> Any:
@@ -147,45 +161,56 @@ class ParticleLikelihood(AbstractLikelihood):
 
                 return jax.vmap(unrolled(one))(y, particles.effects, indices, *arrays)
 
-            def advance(step: Array, carry: tuple) -> tuple:
-                noises = stream.branch(step)
-
-                def one(way: Passage, y: Array, index: Array, tilt: Scalar | None) -> tuple:
-                    noise, is_taken = noises.normals(index, way.noises), step < free_steps
-                    if tilt is None:
-                        return jnp.unstack(select(is_taken, way.blind(y, step, noise), y)), None
-                    moved, term = way.bridged(y, step, noise, choices.uniform(index) < BLIND_SHARE)
-                    moved, tilt = select(is_taken, (moved, tilt + term), (y, tilt))
-                    return jnp.unstack(moved), tilt
-
-                return each(one, *carry)
-
-            def arrive(way: Passage, y: Array, index: Array, tilt: Scalar | None) -> tuple:
-                exact = jnp.zeros(())
-                if has_exact:
-                    pinned = way.pinned(y, ends.normals(index, way.noises))
-                    y, exact = select(row.steps > 0, pinned, (y, exact))
-                log_weight = exact + (0 if tilt is None else log_mixture_ratio(tilt))
-                log_weight = jnp.where(row.steps > 0, log_weight + way.log_density(y), 0.0)
-                return jnp.unstack(y), log_weight
-
-            free_steps = row.steps - bool(has_exact)
-            carry = (particles.y, jnp.zeros(self.particles) if self.is_guided else None)
-            carry = jax.lax.fori_loop(jnp.int32(0), most - bool(has_exact), advance, carry)
-            y, log_weights = each(arrive, *carry)
-            return particles._replace(y=y), log_weights + jnp.where(log_prior, first_weights, 0.0)
+            y, log_weights, jumps = self._crossed(each, particles.y, row.steps, most, stream)
+            log_weights += jnp.where(log_prior, first_weights, 0.0)
+            return particles._replace(y=y, jumps=jumps), log_weights
 
         first, numbers = stream.branch(-1), jnp.arange(len(most_steps), dtype=jnp.int32)
         free, particles, first_weights = jax.vmap(unrolled(born))(indices)
         uniforms = jax.vmap(fused(stream.branch(-2).uniform))(jnp.arange(len(numbers) + 1))
         rows = (intervals, most_steps, jax.vmap(fused(stream.branch))(numbers), numbers == 0)
-        increments, lineage, origin = run_filter(move, particles, rows, uniforms, lambda p: p.y)
+        increments, (lineage, jumps), origin = run_filter(
+            move, particles, rows, uniforms, lambda particles: (particles.y, particles.jumps)
+        )
         chosen = map_arrays(lambda part: part[origin], particles)
         sde = problem.walk(lambda site: (shared | chosen.effects)[site.name], covariates).sde
         path = jnp.concatenate([jnp.stack(chosen.y)[None], jnp.stack(lineage, axis=1)])
         path = jax.vmap(unrolled(lambda y: region.reported(sde, y)))(path)
         later = jnp.where(jnp.isnan(intervals.known), path[1:], intervals.known)
-        return free[origin], (jnp.zeros(()), path[0]), (increments, later)
+        jumps = jnp.stack(jumps, axis=1) if jumps else jnp.zeros((len(later), 0))
+        return free[origin], (jnp.zeros(()), path[0], jnp.zeros(kinds)), (increments, later, jumps)
+
+    def _crossed(self, each: Each, y: tuple, steps: Array, most: Array, stream: Stream) -> Crossed:
+        """One interval, of `steps` for this unit and of `most` for any."""
+        choices, ends = stream.branch(-1), stream.branch(-2)
+        has_exact = len(self.problem.outline.exact)
+
+        def advance(step: Array, carry: tuple) -> tuple:
+            noises = stream.branch(step)
+
+            def one(way: Passage, y: Array, index: Array, tilt: Scalar | None) -> tuple:
+                noise, is_taken = noises.normals(index, way.noises), step < free_steps
+                if tilt is None:
+                    return jnp.unstack(select(is_taken, way.blind(y, step, noise), y)), None
+                moved, term = way.bridged(y, step, noise, choices.uniform(index) < BLIND_SHARE)
+                moved, tilt = select(is_taken, (moved, tilt + term), (y, tilt))
+                return jnp.unstack(moved), tilt
+
+            return each(one, *carry)
+
+        def arrive(way: Passage, y: Array, index: Array, tilt: Scalar | None) -> tuple:
+            exact = jnp.zeros(())
+            if has_exact:
+                pinned = way.pinned(y, ends.normals(index, way.noises))
+                y, exact = select(steps > 0, pinned, (y, exact))
+            log_weight = exact + (0 if tilt is None else log_mixture_ratio(tilt))
+            log_weight = jnp.where(steps > 0, log_weight + way.log_density(y), 0.0)
+            return jnp.unstack(y), log_weight
+
+        free_steps = steps - bool(has_exact)
+        carry = (y, jnp.zeros(self.particles) if self.is_guided else None)
+        carry = jax.lax.fori_loop(jnp.int32(0), most - bool(has_exact), advance, carry)
+        return Crossed(*each(arrive, *carry))
 
 
 def particle_likelihood(

@@ -24,6 +24,21 @@ def log_mixture_ratio(tilt: Scalar) -> Scalar:
     return -jnp.logaddexp(np.log(BLIND_SHARE), np.log1p(-BLIND_SHARE) + tilt)
 
 
+def tilted(
+    centre: Float[Array, " k"],
+    covariance: Float[Array, "k k"],
+    noise: Float[Array, " k"],
+    is_blind: Bool[Array, ""],
+) -> tuple[Float[Array, " k"], Scalar]:
+    """Noise from this normal distribution, unless blind; and its log density over the standard."""
+    chol = linalg.cholesky(covariance)
+    log_volume = jnp.log(linalg.diagonal(chol).prod())
+    is_usable = jnp.isfinite(centre.sum() + chol.sum() + log_volume)
+    taken = jnp.where(is_blind | ~is_usable, noise, centre + chol @ noise)
+    white = jnp.where(is_blind, linalg.solve_lower(chol, noise - centre), noise)
+    return taken, jnp.where(is_usable, (taken @ taken - white @ white) / 2 - log_volume, 0.0)
+
+
 class Passage(NamedTuple):
     """One unit's interval. States are in the coordinates of the scheme's region."""
 
@@ -73,7 +88,7 @@ class Passage(NamedTuple):
         measurement = Measurement(values, jnp.asarray(rows[:, :-1]), jnp.zeros(len(rows)))
         return measurement.rows(seen), is_inside, -jnp.sum(values * (logged & seen))
 
-    def _ahead(self, end: State, is_last: Bool[Array, ""]) -> Measurement:
+    def ahead(self, end: State, is_last: Bool[Array, ""]) -> Measurement:
         """The row's measurements, of the deviation from where the path is expected to end."""
         region, columns = self.scheme.region, self.structure.outline.exact
         inside = region.clip(self.unit.sde, end, inside=True)
@@ -97,18 +112,13 @@ class Passage(NamedTuple):
         mean, root = self.scheme.step(self.unit.sde, forcing, t, y, self.dt)
         left = (self.row.steps - 1 - step).astype(y.dtype)
         end = mean + left * (mean - self.scheme.jump(self.unit.sde, forcing, y))
-        ahead = self._ahead(end, left == 0)
+        ahead = self.ahead(end, left == 0)
         reach = ahead.matrix @ root
         ahead = ahead._replace(matrix=jnp.concatenate([reach, jnp.sqrt(left) * reach], axis=1))
         ahead = ahead.rows((reach != 0).any(1))  # a row that no noise reaches cannot steer
         centre, covariance, _ = kalman.update(jnp.zeros(2 * size), jnp.eye(2 * size), ahead)
-        centre, chol = centre[:size], linalg.cholesky(covariance[:size, :size])
-        log_volume = jnp.log(linalg.diagonal(chol).prod())
-        is_usable = jnp.isfinite(centre.sum() + chol.sum() + log_volume)
-        taken = jnp.where(is_blind | ~is_usable, noise, centre + chol @ noise)
-        white = jnp.where(is_blind, linalg.solve_lower(chol, noise - centre), noise)
-        tilt = (taken @ taken - white @ white) / 2 - log_volume
-        return self.blind(y, step, taken), jnp.where(is_usable, tilt, 0.0)
+        taken, tilt = tilted(centre[:size], covariance[:size, :size], noise, is_blind)
+        return self.blind(y, step, taken), tilt
 
     def pinned(self, y: State, noise: Float[Array, " k"]) -> tuple[State, Scalar]:
         """A Gaussian last step, which can meet the exact observations; and their density."""

@@ -1,0 +1,175 @@
+"""Tune the particle engine for a process that jumps, with an exact likelihood if there is one."""
+
+import dataclasses
+import math
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._compile.runtime import as_working
+from .._numerics.deadline import is_overdue
+from ..analysis.jumps import checked_starts, jump_traits
+from ..analysis.traits import Traits, central_unit, first_unit
+from ..likelihoods.particle.jumping import JumpLikelihood
+from ..likelihoods.particle.likelihood import ParticleLikelihood
+from ..likelihoods.particle.summed import SummedLikelihood, finite_likelihood, mixture_likelihood
+from ..mcmc.independence.estimates import BATCH
+from ..mcmc.independence.sampler import Particles
+from ..mcmc.independence.tempering import Pool
+from ..mcmc.method import Method
+from ..paths.jumps import MAX_EVENTS
+from ..paths.region import Region
+from ..problem.batch import Batch
+from .particles import Tuner
+
+_FIRST_JUMPS = 8  # of one kind in an interval, in a sum; a particle may have four times as many
+_TURNOVER = 16  # the reactions in an interval that are first allowed, for each individual
+_LOST_MASS = 0.01  # in log likelihood, that the inner part of a sum's range may lose
+_MOST_RESCUES = 2  # by allowing more events, when every particle was lost
+
+
+def check_follows_jumps(method: Method, batch: Batch, name: str = "") -> None:
+    if not isinstance(method, Particles):
+        batch.outline.refuse_jumps(f"the method {name or method.name!r}", "Leave `method` out.")
+
+
+def tuner_for(batch: Batch, traits: Traits, region: Region, series: int = 0) -> Tuner:
+    return (JumpTuner if batch.outline.has_jumps else Tuner)(batch, traits, region, series)
+
+
+class JumpTuner(Tuner):
+    """It also widens whatever cuts the process off, until the posterior keeps clear of it."""
+
+    def __init__(self, batch: Batch, traits: Traits, region: Region, series: int = 0):
+        super().__init__(batch, traits, region, series)
+        base, data, is_counted = self.likelihood, self.data, batch.outline.is_counted
+        self._traits, self._starts = jump_traits(base.problem), checked_starts(base.problem, data)
+        largest = np.nanmax(np.append(self._starts, np.abs(data.values))) if is_counted else 0
+        self._filter = JumpLikelihood(
+            **{f.name: getattr(base, f.name) for f in dataclasses.fields(ParticleLikelihood)},
+            most_events=np.int32(min(4 * _FIRST_JUMPS + _TURNOVER * largest, MAX_EVENTS)),
+            usual_events=as_working(1.0 + largest),
+            is_steady=self._traits.is_steady,
+            has_grid=not self._traits.is_constant or bool(region.bounds),
+        )
+        self._rescues, self._is_cut, self._has_compared = 0, False, bool(len(batch.outline.exact))
+        self._first_steps = 2  # the jumps add points to the grid
+        self._take(int(2 * largest) + 16 if is_counted else _FIRST_JUMPS)
+
+    def _summed(self, reach: int) -> SummedLikelihood | None:
+        base, data, structure = self._filter, self.data, self.batch.structure
+        outline, forcing = structure.outline, data.forcing
+        is_plain = not (structure.size(True) or outline.jumps or outline.estimates_doses)
+        if not (reach and is_plain and base.intervals.steps.any() and not base.has_grid):
+            return None
+        if outline.is_counted:
+            if self._traits.reads_inputs:
+                return None
+            return finite_likelihood(base, self._starts, self._stoichiometry(), reach)
+        is_seen = not np.isnan(data.known[data.steps > 0]).any() and all(structure.noisy)
+        is_seen &= structure.noises == len(outline.states) and structure.live is None
+        is_mixture = self._traits.is_mixture and is_seen and forcing.infusion is None
+        return mixture_likelihood(base, reach) if is_mixture else None
+
+    def _stoichiometry(self) -> np.ndarray:
+        def network(problem: Any) -> Any:
+            return central_unit(problem, first_unit(problem), jnp.zeros(())).sde
+
+        return eqx.filter_eval_shape(network, self._filter.problem).stoichiometry
+
+    def _take(self, reach: int) -> None:
+        """The sum that reaches so far, if there is one, and otherwise the filter."""
+        summed = self._summed(reach)
+        self.likelihood, self._reach = summed or self._filter, reach if summed else 0
+        if self.batch.is_automatic:
+            self.regrid(self._first_steps if self._filter.has_grid else 0)
+
+    def follow_only(self, is_followed: np.ndarray, steps: int) -> None:
+        """Leave out the intervals that end at other nodes, and begin with so many steps."""
+        intervals, units = self._filter.intervals, len(self.data.labels)
+        is_kept = np.zeros(units + intervals.steps.size, bool)
+        is_kept[self._filter.order] = is_followed
+        is_kept = is_kept[units:].reshape(intervals.steps.shape)
+        intervals = intervals._replace(steps=intervals.steps * is_kept)
+        self._filter = dataclasses.replace(self._filter, intervals=intervals)
+        self._first_steps = steps
+        self._take(self._reach)
+
+    @property
+    def is_exact(self) -> bool:
+        return bool(self._reach)
+
+    @property
+    def reason(self) -> str:
+        likelihood, is_counted = self.likelihood, self.batch.outline.is_counted
+        if self._reach and is_counted:
+            return f"the counts take {likelihood.particles} values, so the likelihood is exact"
+        if self._reach:
+            return "the likelihood is exact, as a Poisson mixture of normal densities"
+        if self._filter.has_grid:
+            return ""
+        return f"{likelihood.particles} particles go from jump to jump, with no time step"
+
+    def record(self) -> dict[str, Any]:
+        most = 0 if self._reach else int(self.likelihood.most_events)  # pyright: ignore[reportAttributeAccessIssue]
+        return super().record() | {"jumps": (self._reach, most, self.likelihood.is_guided)}
+
+    def recall(self, record: dict[str, Any]) -> None:
+        reach, most, is_guided = record["jumps"]
+        self._filter = dataclasses.replace(
+            self._filter, most_events=np.int32(most), is_guided=is_guided
+        )
+        self._take(reach)
+        super().recall(record)
+
+    def temper(self, patience: float = math.inf) -> None:
+        super().temper(patience)
+        while not is_overdue() and (self.widen() or self._drop_guide()):
+            self.pool, self.errors = Pool(), None
+            super().temper(patience)
+
+    def widen(self) -> bool:
+        """Whether draws of the proposal came near the cut-off, which is then moved."""
+        points = self.proposal.draw(self.rng, BATCH, 1.0)
+        found, likelihood = self.at(points), self.likelihood
+        is_possible = np.isfinite(found.log_likelihood)
+        if isinstance(likelihood, SummedLikelihood):
+            inner = self.at(points, likelihood.narrowed(self._reach)).log_likelihood
+            lost = found.log_likelihood[is_possible] - inner[is_possible]
+            if is_short := not (len(lost) and np.quantile(lost, 0.9, method="higher") < _LOST_MASS):
+                self._take(math.ceil(1.5 * self._reach))
+            return is_short
+        assert isinstance(likelihood, JumpLikelihood)
+        most, usual = int(likelihood.most_events), likelihood.usual_events
+        if is_possible.any():
+            events = found.filtered.jumps[is_possible].sum(-1)
+            is_short, mean = events.max() > most / 2, float(events.mean())
+            usual = as_working(mean + 3 * math.sqrt(mean) + 1)
+        else:
+            is_short, self._rescues = self._rescues < _MOST_RESCUES, self._rescues + 1
+        self._is_cut = bool(is_short and most == MAX_EVENTS)
+        wider = np.int32(min(most * (4 if is_short else 1), MAX_EVENTS))
+        self.likelihood = dataclasses.replace(likelihood, most_events=wider, usual_events=usual)
+        return bool(wider > most)
+
+    def _drop_guide(self) -> bool:
+        """Once, if loose measurements make blind particles the better buy."""
+        guided = self.likelihood
+        if self._has_compared or self._reach or not guided.is_guided or not self.power:
+            return False
+        self._has_compared, cost = True, self._noise() * guided.work
+        self.likelihood = dataclasses.replace(guided, is_guided=False)
+        # A large variance falls more slowly than the particles grow, so a tie goes to the guide.
+        if not 1.5 * self._noise() * self.likelihood.work < cost:
+            self.likelihood = guided
+        return self.likelihood is not guided
+
+    def _noise(self) -> float:
+        return 0.0 if self._reach else super()._noise()
+
+    def _grid_errors(self) -> np.ndarray:
+        if self._filter.has_grid and not self._is_cut:
+            return super()._grid_errors()
+        return np.full(max(self.size, 1), np.inf if self._is_cut else 0.0)
