@@ -22,11 +22,13 @@ from ..mcmc.method import Method
 from ..paths.jumps import MAX_EVENTS
 from ..paths.region import Region
 from ..problem.batch import Batch
+from .particle_grid import RowGrid, Shift
 from .particles import Tuner
 
 _FIRST_JUMPS = 8  # of one kind in an interval, in a sum; a particle may have four times as many
 _TURNOVER = 16  # the reactions in an interval that are first allowed, for each individual
 _LOST_MASS = 0.01  # in log likelihood, that the inner part of a sum's range may lose
+_LOST_VARIANCE = 10.0  # that is counted for a row at which every particle was lost
 _MOST_RESCUES = 2  # by allowing more events, when every particle was lost
 
 
@@ -83,8 +85,13 @@ class JumpTuner(Tuner):
         """The sum that reaches so far, if there is one, and otherwise the filter."""
         summed = self._summed(reach)
         self.likelihood, self._reach = summed or self._filter, reach if summed else 0
-        if self.batch.is_automatic:
-            self.regrid(self._first_steps if self._filter.has_grid else 0)
+        if not self._filter.has_grid:
+            self.grid = None
+            self.likelihood = self.likelihood.with_steps(self.likelihood.intervals.steps)
+        elif self.grid:
+            self.regrid(
+                RowGrid(self.grid.lengths, np.full_like(self.grid.counts, self._first_steps))
+            )
 
     def follow_only(self, is_followed: np.ndarray, steps: int) -> None:
         """Leave out the intervals that end at other nodes, and begin with so many steps."""
@@ -154,22 +161,29 @@ class JumpTuner(Tuner):
         self.likelihood = dataclasses.replace(likelihood, most_events=wider, usual_events=usual)
         return bool(wider > most)
 
+    def row_variances(self, points: np.ndarray) -> np.ndarray:
+        """Of each node's term in the log likelihood, from pairs of runs at some of these points."""
+        points = np.tile(points[np.arange(BATCH // 2) % len(points)], (2, 1))
+        first, second = np.split(self.at(points).filtered.log_increments, 2)
+        with np.errstate(invalid="ignore"):
+            return np.fmin((first - second) ** 2 / 2, _LOST_VARIANCE).mean(0)
+
     def _drop_guide(self) -> bool:
         """Once, if loose measurements make blind particles the better buy."""
         guided = self.likelihood
         if self._has_compared or self._reach or not guided.is_guided or not self.power:
             return False
-        self._has_compared, cost = True, self._noise() * guided.work
+        points, self._has_compared = self.proposal.draw(self.rng, BATCH // 2, 1.0), True
+        cost = self.row_variances(points).sum() * guided.work
         self.likelihood = dataclasses.replace(guided, is_guided=False)
-        # A large variance falls more slowly than the particles grow, so a tie goes to the guide.
-        if not 1.5 * self._noise() * self.likelihood.work < cost:
+        variances = self.row_variances(points)
+        # A row that blind particles seldom meet is noisier than so few runs can show.
+        if variances.max() > 1 or variances.sum() * self.likelihood.work > cost:
             self.likelihood = guided
         return self.likelihood is not guided
 
-    def _noise(self) -> float:
-        return 0.0 if self._reach else super()._noise()
-
-    def _grid_errors(self) -> np.ndarray:
+    def _checked_grid(self) -> tuple[Shift, np.ndarray]:
         if self._filter.has_grid and not self._is_cut:
-            return super()._grid_errors()
-        return np.full(max(self.size, 1), np.inf if self._is_cut else 0.0)
+            return super()._checked_grid()
+        errors = np.full(max(self.size, 1), np.inf if self._is_cut else 0.0)
+        return Shift(errors, errors, np.ones(self._filter.intervals.steps.shape[1])), errors

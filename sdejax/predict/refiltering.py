@@ -13,7 +13,6 @@ from jaxtyping import Array
 
 from .._compile.runtime import as_working, call
 from ..data.dataset import Dataset
-from ..mcmc.independence.estimates import BATCH
 from ..mcmc.independence.mixture import Mixture
 from ..planning.jumps import JumpTuner
 from ..planning.plan import outlined
@@ -35,12 +34,9 @@ def _commons(problem: Problem, values: dict[str, Array], numbers: Array) -> Arra
 
 def _noise(tuner: JumpTuner, commons: np.ndarray) -> float:
     """A path forgets its past, so only its worst row counts; but effects feel every row."""
-    points = np.tile(np.resize(commons, (BATCH // 2, commons.shape[1])), (2, 1))
-    found = tuner.at(points).filtered
-    logs = found.log_likelihood if found.effects.size else found.log_increments
-    with np.errstate(invalid="ignore"):
-        squares = np.minimum(np.subtract(*np.split(logs, 2)) ** 2 / 2, 10)
-    return float(np.nan_to_num(squares, nan=10).mean(0).max())
+    variances = tuner.row_variances(commons)
+    has_effects = tuner.batch.structure.size(True)
+    return float((np.bincount(tuner.data.unit, variances) if has_effects else variances).max())
 
 
 def refiltered(
