@@ -67,7 +67,7 @@ class Maximum(NamedTuple):
         return self.plan.mode.concerns(series) if self.plan.mode else Concerns(self.secondary)
 
 
-def _optimum_near(batch: Batch, mode: Mode, surface: Surface) -> Optimum:
+def _optimum_near(batch: Batch, mode: Mode, surface: Callable[[np.ndarray], float]) -> Optimum:
     position, factor = np.asarray(mode.point.common[0], float), np.asarray(mode.root[0], float)
     bounded = batch.structure.bounded(False)
     # Where the likelihood is flat, differences must still be taken near by.
@@ -249,7 +249,9 @@ class _Search:
             return float(np.nan_to_num(total, nan=-np.inf, neginf=-np.inf))
 
         if self.integral().ess.min() >= _LEAST_ESS:
-            self.optimum = dataclasses.replace(self.optimum, function=surface)
+            # The last surface's curvature goes too, as a kink may have made it far too great.
+            first = _optimum_near(self.batch, self.mode, surface)
+            self.optimum = dataclasses.replace(first, position=self.optimum.position)
             self.is_sampled = True
 
     def maximise(self, **changes: Any) -> None:
