@@ -24,6 +24,7 @@ from ..model.model import Model
 from ..optimize import newton
 from ..optimize.mode import states_at
 from ..planning.choice import planned, touched_states
+from ..planning.jumps import check_follows_jumps
 from ..problem.batch import Batch
 from ..problem.labels import draws_dataset, label, observed_dataset
 from ..problem.resolution import single
@@ -77,6 +78,7 @@ def estimate(
         if not batch.structure.size(False):
             raise ValueError(NO_UNKNOWNS)
         if estimator:
+            check_follows_jumps(estimator.sampler, batch, estimator.name)
             estimator.check(batch)
         with (
             timed(timings, "estimation"),

@@ -14,8 +14,8 @@ from ..mcmc.independence.sampler import Particles
 from ..mcmc.method import Method
 from ..optimize.mode import blank_mode
 from ..planning.contest import with_particles
+from ..planning.jumps import tuner_for
 from ..planning.mesh import on_mesh
-from ..planning.particles import Tuner
 from ..planning.plan import Plan, outlined, searched
 from ..problem.batch import Batch
 from ..problem.given import with_given
@@ -54,7 +54,7 @@ def plan_given(batch: Batch, values: dict[str, np.ndarray], method: Method | Non
     obstacle = layout.obstacle(dataclasses.replace(batch, structure=unknowns), traits)
     plan = dataclasses.replace(plan, batch=with_given(plan.batch, values))
     if isinstance(plan.method, Particles):
-        tuner = Tuner(plan.batch, traits, plan.region)
+        tuner = tuner_for(plan.batch, traits, plan.region)
         tuner.finish(thresholds.USUAL_DRAWS, thresholds.MOST_WORK)
         return with_particles(plan, [tuner])
     if is_automatic and traits.is_linear and traits.is_gaussian:

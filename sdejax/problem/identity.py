@@ -18,6 +18,7 @@ from .._compile.runtime import as_working, call, is_double
 from ..data.dataset import Dataset
 from ..data.segments import Intervals, take, timeline
 from ..model.forcing import with_inputs
+from ..model.jumps import jump_responses
 from ..model.observations import as_fingerprinted
 from ..model.signatures import are_alike
 from .batch import Batch
@@ -25,7 +26,7 @@ from .problem import Point, Problem, Resolved, Walk, build_problem
 from .structure import Structure
 
 _PROBES = 256
-_PARTS = ("drift", "noise", "observation laws", "initial state", "priors")
+_PARTS = ("drift", "noise", "observation laws", "initial state", "priors", "jumps")
 
 
 def _responses(problem: Problem, *probes: Any) -> tuple[Array, ...]:
@@ -41,6 +42,7 @@ def _responses(problem: Problem, *probes: Any) -> tuple[Array, ...]:
             jnp.append(unit.log_densities(x, row.observed), unit.values(x, row.observed.levels)),
             unit.start,
             jnp.stack([resolved.log_common, resolved.log_effects]),
+            *([jump_responses(sde, row.time, x)] if problem.outline.records_jumps else []),
         )
 
     return jax.vmap(one)(*probes)
@@ -64,7 +66,7 @@ def fingerprint(walk: Walk, dataset: Dataset, structure: Structure) -> dict[str,
     probes = (2 * common - 1, 2 * effects - 1, dataset.unit[nodes], rows, x * scales[:, None])
     problem = build_problem(walk, dataset, structure)
     found = {}
-    for name, values in zip(_PARTS, call(_responses, problem, *as_working(probes)), strict=True):
+    for name, values in zip(_PARTS, call(_responses, problem, *as_working(probes)), strict=False):
         # Each probe counts alike, or a few huge values would hide the others.
         sizes = np.abs(np.where(np.isfinite(values), values, 0.0), dtype=float)
         typical = np.maximum(sizes.mean(0) * 1e-6, np.median(sizes, axis=0)) + 1e-30
@@ -81,10 +83,11 @@ def changed_names(stored: Mapping[str, list[Any]], found: Mapping[str, list[Any]
 
 def changed_parts(stored: dict[str, list[float]], found: dict[str, list[float]]) -> list[str]:
     tolerance = 1e-7 if is_double() else 1e-3
-    return [
+    return ["jumps"] * ("jumps" in stored and "jumps" not in found) + [
         name
         for name, values in found.items()
-        if len(values) != len(stored[name]) or not np.allclose(values, stored[name], 0, tolerance)
+        if len(values) != len(stored.get(name, ()))
+        or not np.allclose(values, stored[name], 0, tolerance)
     ]
 
 
