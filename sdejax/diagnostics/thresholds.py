@@ -86,3 +86,6 @@ LONGEST_THINNING = 100
 
 MOST_SKEWED_STATES = 16
 """A guided step's skewness costs the cube of the states. With more, the grid is finer instead."""
+
+TUNING_SHARE = 0.5
+"""Of the work that a contender is allowed: what it may spend on learning that it needs more."""

@@ -40,7 +40,7 @@ class Contender:
         self._plan, self.draws = plan, draws
         self._tuner = Tuner(plan.batch, plan.traits, plan.region)
         self._scouting = None
-        if scouts and self._tuner.cost(draws) <= thresholds.MODERATE_WORK:
+        if scouts and self._tuner.round_work <= thresholds.SCOUTING_WORK:
             self._scouting = in_background(self._scout)
 
     def _scout(self) -> None:

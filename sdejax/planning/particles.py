@@ -121,6 +121,7 @@ class Tuner:
         """Until the power is one, the likelihood's noise holds it down, or this work is spent."""
         if self._central_prior is None:
             self._begin()
+        announce("tuning the particle filter")
         powers = []
         while self.spent < patience and not (powers and is_overdue()):
             self._round(evened(self.proposal))
@@ -140,9 +141,9 @@ class Tuner:
             proposal = as_working(EffectsProposal.about(effects, thresholds.ADAPTED_SHARE))
             self.likelihood = dataclasses.replace(self.likelihood, proposal=proposal)
 
-    def _noise(self) -> float:
-        """The variance of the log likelihood, from pairs of runs at draws of the posterior."""
-        points = np.tile(self.proposal.draw(self.rng, BATCH // 2, 1.0), (2, 1))
+    def _noise(self, proposal: Mixture) -> float:
+        """The variance of the log likelihood, from pairs of runs at the proposal's draws."""
+        points = np.tile(proposal.draw(self.rng, BATCH // 2, 1.0), (2, 1))
         logs = self.at(points).filtered.log_likelihood.astype(float).reshape(2, BATCH // 2, -1)
         with np.errstate(invalid="ignore"):
             squares = np.nan_to_num((logs[0] - logs[1]) ** 2 / 2, nan=0.0, posinf=50.0)
@@ -175,6 +176,10 @@ class Tuner:
         count = 2 ** (half_octaves // 2) * (2 + half_octaves % 2) // 2
         return dataclasses.replace(self.likelihood, particles=count)
 
+    @property
+    def round_work(self) -> float:
+        return round_size(self.size) * self.likelihood.work
+
     def cost(self, draws: int) -> float:
         """Of so many draws, as far as it can be foreseen."""
         more = max(self.variance / (2 * thresholds.FILTER_VARIANCE), 1)
@@ -182,8 +187,15 @@ class Tuner:
 
     def settle(self, draws: int, allowed: float) -> bool:
         """Whether it is ready to make these draws at that cost. It stops once it cannot be."""
-        while not self.is_settled and self.cost(draws) <= allowed and self.spent <= allowed / 2:
-            self._improve(math.inf, allowed / (draws * self.likelihood.work))
+        if not self.variance and self.cost(draws) <= allowed:
+            # Its noise where the posterior is thought to be is the cheapest reason to give up.
+            places = [*self._hints[:1], *[self.proposal] * (self.power > 0)]
+            self.variance = min(map(self._noise, places), default=0.0)
+        patience = allowed * thresholds.TUNING_SHARE
+        while not self.is_settled and self.cost(draws) <= allowed and self.spent < patience:
+            self.temper(patience)
+            if self.spent < patience:
+                self._improve(math.inf, allowed / (draws * self.likelihood.work))
         is_sound = self.is_settled and self.power == 1 and self.errors is not None
         is_sound = is_sound and np.max(self.errors) <= thresholds.GRID_TOLERANCE  # pyright: ignore
         return is_sound and self.cost(draws) <= allowed
@@ -191,6 +203,7 @@ class Tuner:
     def finish(self, draws: int, allowed: float, fineness: int = 1) -> None:
         """Do the best that can be done at that cost, or at the least cost if that is more."""
         while not self.is_settled:
+            self.temper()
             self._improve(allowed / (draws * self.likelihood.work), math.inf)
         if fineness > 1 and self.grid:
             self.regrid(self.grid.times(fineness))
@@ -201,15 +214,13 @@ class Tuner:
 
         It makes none if the particles that are needed would multiply it by more than it is `worth`.
         """
-        announce("tuning the particle filter")
-        self.temper()
         room = 1 if is_overdue() else room
         grid = self.grid if self.grid and self.grid.has_room else None
         self.is_lost = not np.isfinite(self.pool.log_weights()).any()
         if self.is_lost:  # an unstable step kills every path
             self.is_settled = not (grid and min(room, worth) > 8)
             return self.regrid(grid.times(8)) if grid and not self.is_settled else None
-        self.variance = self._noise()
+        self.variance = self._noise(self.proposal)
         wanted = self.variance / thresholds.FILTER_VARIANCE
         if wanted / 2 > worth:
             return
