@@ -39,7 +39,9 @@ class Tuner:
         problem, live = build_problem(batch.walk, self.data, batch.structure), batch.structure.live
         scheme = Euler(region, live=live)
         if batch.is_automatic:
-            scheme = Platen(region, live=live, is_skewed=not traits.has_additive_noise)
+            is_large = len(batch.outline.states) > thresholds.MOST_SKEWED_STATES
+            is_skewed = batch.scheme.is_skewed or (is_large and not traits.has_additive_noise)
+            scheme = Platen(region, live=live, is_skewed=is_skewed)
         is_guided = len(batch.outline.states) <= MAX_UNROLLED  # a bridged step costs d³
         self.likelihood = particle_likelihood(
             problem, self.data, scheme, thresholds.FIRST_PARTICLES, is_guided

@@ -8,7 +8,7 @@ import numpy as np
 
 from .._compile.devices import in_background, thread_count
 from .._numerics.progress import announce
-from ..analysis.survey import Survey
+from ..analysis.survey import Survey, survey
 from ..analysis.traits import Traits, region_of, scheme_for, traits_of
 from ..diagnostics import thresholds
 from ..likelihoods.guided.expansion import may_expand
@@ -22,6 +22,7 @@ from ..optimize.mode import Mode, blank_mode, find_mode, on_grid
 from ..paths.region import Region
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..problem.batch import Batch
+from ..problem.problem import Point
 from .particles import Tuner, tuned
 
 MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
@@ -122,6 +123,18 @@ def _first_steps(batch: Batch) -> list[np.ndarray]:
     ]
 
 
+def _is_rough(batch: Batch, region: Region) -> bool:
+    """Whether noise that depends on the state still does so in the region's coordinates."""
+    if not region.logged:
+        return True
+    rng, structure, data = batch.generator(12), batch.structure, batch.datasets[0]
+    shapes = [(structure.size(False),), (len(data.labels), structure.size(True))]
+    point = Point(*(rng.normal(0, 0.5, (len(batch), *shape)) for shape in shapes))
+    found = survey(batch, region, point, rng.lognormal(0, 2, (len(batch), *data.known.shape)))
+    is_defined = (found.variance[..., np.array(structure.noisy)] > 0).all(-1)
+    return not is_defined.any() or (found.roughness * data.duration).max() > 1e-9
+
+
 def outlined(method: Method | None, batch: Batch) -> Plan:
     """All that can be settled without a search."""
     problem, is_chosen = batch.problem, method is None
@@ -136,7 +149,7 @@ def outlined(method: Method | None, batch: Batch) -> Plan:
         batch = batch.with_steps([steps] * len(batch)) if batch.is_automatic else batch
     else:
         scheme = scheme_for(traits, region, batch.datasets[0])
-        if batch.is_automatic and not traits.has_additive_noise:
+        if batch.is_automatic and not traits.has_additive_noise and _is_rough(batch, region):
             is_small = len(batch.outline.states) <= thresholds.MOST_SKEWED_STATES
             scheme = dataclasses.replace(scheme, is_skewed=is_small)
         batch = batch.with_scheme(scheme)

@@ -48,10 +48,8 @@ def comparison(plan: Plan, at_bound: bool = False) -> Comparison | None:
         return finer and Comparison(Side(likelihood), Side(finer), 1.5)
     if isinstance(plan.batch.scheme, Exact) or not likelihood.has_reference or not likelihood.grids:
         return None
-    scheme = plan.batch.scheme
-    lacks_skew = not (
-        plan.traits.has_additive_noise or scheme.is_skewed or isinstance(scheme, Euler)
-    )
+    lacks_skew = len(plan.batch.outline.states) > thresholds.MOST_SKEWED_STATES
+    lacks_skew &= plan.batch.is_automatic and not plan.traits.has_additive_noise
     return grid_error.finer_paths(likelihood, mode.reference, at_bound or lacks_skew)
 
 
