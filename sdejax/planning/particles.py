@@ -148,9 +148,11 @@ class Tuner:
         points = np.tile(proposal.draw(self.rng, BATCH // 2, 1.0), (2, 1))
         logs = self.at(points).filtered.log_likelihood.astype(float).reshape(2, BATCH // 2, -1)
         with np.errstate(invalid="ignore"):
-            squares = np.nan_to_num((logs[0] - logs[1]) ** 2 / 2, nan=0.0, posinf=50.0)
-        is_possible = np.isfinite(logs).any(0).all(1)
-        return float(squares[is_possible].sum(1).mean()) if is_possible.any() else math.inf
+            gaps = np.nan_to_num(np.abs(logs[0] - logs[1]), nan=0.0, posinf=10.0)
+        if not (is_possible := np.isfinite(logs).any(0).all(1)).any():
+            return math.inf
+        # By mean sizes, since a rare run that is far too low is only rejected, and does no harm.
+        return float(np.pi / 4 * (gaps[is_possible].mean(0) ** 2).sum())
 
     def _checked_grid(self) -> tuple[Shift, np.ndarray]:
         """The shift between two grids, and the bias, once that is plainly tolerable or not."""
