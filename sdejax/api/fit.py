@@ -26,6 +26,7 @@ from ..mcmc.method import Method
 from ..mcmc.registry import method_named
 from ..model.model import Model
 from ..planning.choice import planned, recalled
+from ..planning.jumps import check_follows_jumps
 from ..planning.length import OVERDUE, Sampled, remedy, sampled
 from ..planning.plan import Plan
 from ..planning.warming import warmed_up
@@ -118,6 +119,7 @@ def fit(
         if not batch.structure.slots and not np.isnan(batch.datasets[0].known).any():
             raise ValueError(NO_UNKNOWNS)
         if asked:
+            check_follows_jumps(asked, batch)
             asked.check(batch)
         if store:
             store.claim(asked, batch, chains)

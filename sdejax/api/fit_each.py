@@ -21,6 +21,7 @@ from ..mcmc.method import Method
 from ..mcmc.registry import method_named
 from ..model.model import Model
 from ..planning.choice import planned
+from ..planning.jumps import check_follows_jumps
 from ..planning.warming import warmed_up
 from ..problem.batch import Batch, Padding
 from ..problem.resolution import single
@@ -82,6 +83,7 @@ def fit_each(
             raise ValueError(NO_UNKNOWNS)
         whole = dataclasses.replace(first, datasets=list(datasets.values()))
         if asked:
+            check_follows_jumps(asked, whole)
             asked.check(whole)
         collection = Collection(
             first, by, labels, datasets, keep, (chains, draws), min(ess, chains * draws / 2)

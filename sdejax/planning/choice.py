@@ -16,8 +16,8 @@ from ..mcmc.registry import METHODS
 from ..paths.schemes import SCHEMES, Taylor
 from ..problem.batch import Batch
 from .contest import Contender, with_particles
+from .jumps import tuner_for
 from .mesh import on_mesh, remeshed
-from .particles import Tuner
 from .plan import Plan, fineness, outlined, regridded, searched
 from .refining import can_refine, compile_check, errors_at_mode, refined, stabilised
 
@@ -73,7 +73,7 @@ def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0
 
 
 def _tuned(plan: Plan, draws: int) -> Plan:
-    tuners = [Tuner(plan.batch, plan.traits, plan.region, i) for i in range(len(plan.batch))]
+    tuners = [tuner_for(plan.batch, plan.traits, plan.region, i) for i in range(len(plan.batch))]
     for tuner in tuners:
         tuner.finish(
             draws, thresholds.MOST_WORK * max(draws / thresholds.USUAL_DRAWS, 1), fineness.get()
@@ -85,7 +85,7 @@ def recalled(method: Method | None, batch: Batch, record: dict[str, Any]) -> Pla
     """The plan with which a stored run began."""
     plan = outlined(method or METHODS[record["method"]](), batch)
     if "filter" in record:
-        tuner = Tuner(plan.batch, plan.traits, plan.region)
+        tuner = tuner_for(plan.batch, plan.traits, plan.region)
         tuner.recall(record["filter"])
         return with_particles(plan, [tuner], record["why"])
     if record["resolution"]:

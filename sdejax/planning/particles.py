@@ -64,6 +64,11 @@ class Tuner:
         steps = np.append(np.zeros(len(self.data.labels), int), self.likelihood.intervals.steps)
         return steps[self.likelihood.order]
 
+    @property
+    def reason(self) -> str:
+        """What it does, if that is not to take steps on a grid."""
+        return ""
+
     def record(self) -> dict[str, Any]:
         """What `recall` needs. A checkpoint has the arrays."""
         numbers = (self.likelihood.particles, self.thin, self.conflict)
@@ -266,6 +271,12 @@ def tuned(tuners: Sequence[Tuner]) -> Tuned:
         "observations' distributions, pass start values in `init=`, or use `method='hmc'`, which "
         "names the row."
     )
+    if tuners[0].batch.outline.has_jumps:
+        lost = (
+            "Wherever it was tried, every particle had density zero. Either the process explodes, "
+            "a rate is negative, or no jumps can lead to the data. Check the model with "
+            "`sj.simulate`, or pass start values in `init=`."
+        )
     return Tuned(
         tuple(tuner.likelihood for tuner in tuners),
         tuple(tuner.proposal.padded() for tuner in tuners),

@@ -17,12 +17,14 @@ from ..likelihoods.kalman import kalman_likelihood
 from ..mcmc import driver
 from ..mcmc.gradient.hmc import HMC
 from ..mcmc.gradient.marginal import Kalman
+from ..mcmc.independence.sampler import Particles
 from ..mcmc.method import Method
 from ..optimize.mode import Mode, blank_mode, find_mode, on_grid
 from ..paths.region import Region
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..problem.batch import Batch
 from ..problem.problem import Point
+from .jumps import check_follows_jumps
 from .particles import Tuner, tuned
 
 MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
@@ -73,6 +75,8 @@ class Plan:
             likelihood: Any = self.mode.search.approximation
             cells = likelihood.meshes[0].points.shape[-1] // 2
             return f"the model has one state, whose density is carried on a mesh of {cells} cells"
+        if self.tuners and self.tuners[0].reason:
+            return self.tuners[0].reason
         if not method.has_grid or not steps.any():
             return ""
         least, most = steps[steps > 0].min(), steps.max()
@@ -139,6 +143,9 @@ def outlined(method: Method | None, batch: Batch) -> Plan:
     """All that can be settled without a search."""
     problem, is_chosen = batch.problem, method is None
     traits = traits_of(problem)
+    if problem.outline.has_jumps:
+        method = method or Particles()
+        check_follows_jumps(method, batch)
     if method is None:
         is_exact = batch.is_automatic and traits.is_linear and traits.is_gaussian
         method = Kalman() if is_exact and batch.structure.slots else HMC()

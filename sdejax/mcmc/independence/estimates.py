@@ -11,6 +11,7 @@ from ..._compile.devices import spread
 from ..._compile.runtime import as_working, vmap
 from ..._numerics.leaves import Leaf
 from ...likelihoods.particle.likelihood import Estimate, ParticleLikelihood
+from ...model.jumps import RECORDED
 from ...problem.problem import Point, finite_or_zero_density
 
 BATCH = 64
@@ -40,7 +41,8 @@ def _estimates(likelihood: ParticleLikelihood, common: Array, noise: Array) -> E
         filtered = likelihood.estimate(common, noise)
         point = Point(common, filtered.effects)
         log_prior = finite_or_zero_density(problem.log_prior(point)[0])
-        return Estimates(common, log_prior, filtered, problem.values(point))
+        jumps = {RECORDED: filtered.jumps} if problem.outline.records_jumps else {}
+        return Estimates(common, log_prior, filtered, problem.values(point) | jumps)
 
     particles = likelihood.particles * problem.units
     room = _CACHED_PARTICLES / particles

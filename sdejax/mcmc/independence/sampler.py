@@ -12,6 +12,7 @@ import jax
 import numpy as np
 
 from ...likelihoods.particle.likelihood import ParticleLikelihood
+from ...model.jumps import RECORDED
 from ...optimize.mode import Concerns
 from ...problem.batch import Batch
 from ...problem.problem import Point, Problem
@@ -141,6 +142,8 @@ class Particles(Method):
 
         point = Point(blank(structure.size(False)), blank(units, structure.size(True)))
         values = {s.name: blank(*(units,) * s.per_unit, *s.shape) for s in structure.slots}
+        if batch.outline.records_jumps:
+            values[RECORDED] = blank(len(batch.datasets[0].time), batch.outline.jump_kinds)
         draw = Draw(point, blank(*batch.datasets[0].known.shape))
         return Start(mode, State(np.full(leading, -np.inf), draw, values), mode)
 
