@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Scalar
 
 from .._compile.native.machine import wanted
 from .._compile.scalar_rules import bind
-from .jumps import jump_rates
+from .jumps import checked_kinds, jump_rates
 from .sde import SDE, declares_jumps
 
 CONSTANT, STEPWISE, CONTINUOUS = 0, 1, 2
@@ -249,7 +249,9 @@ def timing(sde: SDE, t: Scalar, estimated: Sequence[bool] = ()) -> Timing:
     def coefficients(t: Scalar, x: Array, *values: Any) -> tuple[Array, ...]:
         given = dict(zip(free, values, strict=True))
         sde = structure.unflatten([given.get(index, leaf) for index, leaf in enumerate(leaves)])
-        rates = [jump_rates(sde, t, x)] if declares_jumps(sde) else []
+        rates = (
+            [jump_rates(sde, t, x)] if declares_jumps(sde) and checked_kinds(sde, len(x)) else []
+        )
         return sde.drift(t, x), sde.covariance(t, x), *rates
 
     with wanted(False):

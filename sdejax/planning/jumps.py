@@ -22,7 +22,7 @@ from ..mcmc.method import Method
 from ..paths.jumps import MAX_EVENTS
 from ..paths.region import Region
 from ..problem.batch import Batch
-from .particle_grid import RowGrid, Shift
+from .particle_grid import Shift
 from .particles import Tuner
 
 _FIRST_JUMPS = 8  # of one kind in an interval, in a sum; a particle may have four times as many
@@ -57,7 +57,6 @@ class JumpTuner(Tuner):
             has_grid=not self._traits.is_constant or bool(region.bounds),
         )
         self._rescues, self._is_cut, self._has_compared = 0, False, bool(len(batch.outline.exact))
-        self._first_steps = 2  # the jumps add points to the grid
         self._take(int(2 * largest) + 16 if is_counted else _FIRST_JUMPS)
 
     def _summed(self, reach: int) -> SummedLikelihood | None:
@@ -89,19 +88,17 @@ class JumpTuner(Tuner):
             self.grid = None
             self.likelihood = self.likelihood.with_steps(self.likelihood.intervals.steps)
         elif self.grid:
-            self.regrid(
-                RowGrid(self.grid.lengths, np.full_like(self.grid.counts, self._first_steps))
-            )
+            self.regrid(self.grid)
 
-    def follow_only(self, is_followed: np.ndarray, steps: int) -> None:
-        """Leave out the intervals that end at other nodes, and begin with so many steps."""
+    def follow_only(self, is_followed: np.ndarray, fineness: int) -> None:
+        """Leave out the intervals that end at other nodes, and make the grid so much finer."""
         intervals, units = self._filter.intervals, len(self.data.labels)
         is_kept = np.zeros(units + intervals.steps.size, bool)
         is_kept[self._filter.order] = is_followed
         is_kept = is_kept[units:].reshape(intervals.steps.shape)
         intervals = intervals._replace(steps=intervals.steps * is_kept)
         self._filter = dataclasses.replace(self._filter, intervals=intervals)
-        self._first_steps = steps
+        self.grid = self.grid and self.grid.times(fineness)
         self._take(self._reach)
 
     @property

@@ -21,7 +21,7 @@ from ..problem.problem import Point, Problem, Walk
 from ..problem.structure import Structure
 from .conditioning import Conditioned
 
-_STEPS = 8  # in a usual interval
+_FINENESS = 4  # over the first grid of a fit
 _MOST_PARTICLES = 2**13
 _VARIANCE = 0.25  # of a log weight, at which a particle's path is as good as an exact draw
 
@@ -64,7 +64,7 @@ def refiltered(
     )
     plan = outlined(None, Batch(walk, structure, [past], {}, seed))
     tuner = JumpTuner(plan.batch, plan.traits, plan.region)
-    tuner.follow_only(is_redrawn, _STEPS)
+    tuner.follow_only(is_redrawn, _FINENESS)
     problem, count = tuner.likelihood.problem, len(states)
     population = {name: value for name, value in values.items() if not problem.slot(name).per_unit}
     commons = call(_commons, problem, as_working(population), np.arange(count)).astype(float)

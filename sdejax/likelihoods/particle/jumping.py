@@ -16,6 +16,7 @@ from .events import JumpEvents, ReactionEvents, Way
 from .likelihood import ROW_COST, Crossed, Each, ParticleLikelihood
 from .moves import BLIND_SHARE, Passage, log_mixture_ratio
 
+_EXACT_BLIND_SHARE = 0.1  # as blind particles seldom meet an exact observation
 _GUIDE_COST = 3.0  # a guided event, over a blind one
 
 
@@ -44,6 +45,7 @@ class JumpLikelihood(ParticleLikelihood):
 
     def _crossed(self, each: Each, y: tuple, steps: Array, most: Array, stream: Stream) -> Crossed:
         outline, choices, ends = self.problem.outline, stream.branch(-1), stream.branch(-2)
+        share = _EXACT_BLIND_SHARE if len(outline.exact) else BLIND_SHARE
         is_pinned = bool(len(outline.exact)) and not outline.is_counted
 
         def dosed(passage: Passage, y: Array, _: Array) -> tuple:
@@ -53,14 +55,16 @@ class JumpLikelihood(ParticleLikelihood):
             noises = stream.branch(carry[0])
 
             def one(passage: Passage, _: Array, index: Array, way: Way) -> Way:
-                is_blind = choices.uniform(index) < BLIND_SHARE
+                is_blind = choices.uniform(index) < share
                 moved = self._events(passage).advance(way, noises, index, is_blind)
                 return select(way.position < steps, moved, way)
 
             return carry[0] + 1, each(one, carry[1].y, carry[1])
 
         def arrive(passage: Passage, y: Array, index: Array, way: Way) -> tuple:
-            log_weight = way.log_weight + (0 if way.tilt is None else log_mixture_ratio(way.tilt))
+            log_weight = way.log_weight + (
+                0 if way.tilt is None else log_mixture_ratio(way.tilt, share)
+            )
             if is_pinned:
                 pinned, term = self._events(passage).pinned(
                     way, ends.normals(index, passage.noises)

@@ -19,9 +19,9 @@ BLIND_SHARE = 0.4
 """Of the particles. A bridge knows one way to the data, and these bound the others' weights."""
 
 
-def log_mixture_ratio(tilt: Scalar) -> Scalar:
+def log_mixture_ratio(tilt: Scalar, share: float = BLIND_SHARE) -> Scalar:
     """The log weight of a way whose density under the bridge is exp(`tilt`) times the scheme's."""
-    return -jnp.logaddexp(np.log(BLIND_SHARE), np.log1p(-BLIND_SHARE) + tilt)
+    return -jnp.logaddexp(np.log(share), np.log1p(-share) + tilt)
 
 
 def tilted(
