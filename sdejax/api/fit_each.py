@@ -144,7 +144,7 @@ def _datasets(
         for series, data in datasets.items()
     }
     usual = next(iter(collections.Counter(terms.values()).most_common(1)), [()])[0]
-    for series in (series for series, own in terms.items() if own != usual):
+    for series in (series for series, found in terms.items() if found != usual):
         faults[series] = (
             f"Its formulas and occasions have the terms {terms[series]}, and most series' have "
             f"{usual}. Fit it by itself."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..mcmc.registry import METHODS
 from ..planning.plan import fineness
 from ..results.estimate import Estimate
 from ..results.fit import ConvergenceWarning, Fit
@@ -27,7 +28,7 @@ def refine(
         raise TypeError("`refine` takes the result of `sj.fit` or `sj.estimate`.")
     if not isinstance(factor, int) or factor < 2:
         raise ValueError(f"`factor` must be a whole number, 2 or more, not {factor!r}.")
-    if result.method in ("lna", "lnaa", "lnam", "rrtr"):
+    if (kind := METHODS.get(result.method)) and not (kind.has_grid or kind.starts_from_plan):
         raise ValueError(
             f"The method {result.method!r} has no Euler grid. Compare it with a fit by 'hmc'."
         )

@@ -13,7 +13,6 @@ from ..optimize.mode import Concerns, Mode
 from ..problem.structure import Structure
 from . import thresholds
 from .mixing import Mixing
-from .thresholds import GRID_TOLERANCE
 
 
 class Located(Protocol):
@@ -76,7 +75,7 @@ def _finer(found: Findings) -> str:
 
 
 def _divergences(found: Findings) -> str | None:
-    if (share := found.statistics.get("diverging", 0)) > 0.02:
+    if (share := found.statistics.get("diverging", 0)) > thresholds.MOST_DIVERGING:
         return (
             f"{share:.0%} of trajectories diverged, so a tail of the posterior may be missed. Try "
             f"{_finer(found)}priors that keep noise and error scales away from zero."
@@ -84,7 +83,7 @@ def _divergences(found: Findings) -> str | None:
 
 
 def _undefined(found: Findings) -> str | None:
-    if (share := found.statistics.get("undefined", 0)) > 0.5:
+    if (share := found.statistics.get("undefined", 0)) > thresholds.MOST_UNDEFINED:
         return (
             f"{share:.0%} of proposals blew up or left the region where the model is defined, so "
             f"the boundary shapes this posterior. Try {_finer(found)}modelling a logarithm."
@@ -110,7 +109,9 @@ def _curved_drift(found: Findings) -> str | None:
 
 
 def _grid(found: Findings) -> str | None:
-    poor = {name: error for name, error in found.grid_error.items() if error > GRID_TOLERANCE}
+    poor = {
+        name: error for name, error in found.grid_error.items() if error > thresholds.GRID_TOLERANCE
+    }
     # Gibbs and EM have a check of their own.
     if (
         np.isnan([*found.grid_error.values()]).any()

@@ -99,8 +99,8 @@ def parameter_mixing(
     """Of one series' draws, with leading axes (chain, draw)."""
     parts = []
     for slot, entries in zip(structure.slots, entry_names(structure.slots, dataset), strict=True):
-        chosen, own = _spaced(len(entries)), values[slot.name]
-        draws = np.moveaxis(own.reshape(*own.shape[:2], -1)[..., chosen], -1, 0)
+        chosen, kept = _spaced(len(entries)), values[slot.name]
+        draws = np.moveaxis(kept.reshape(*kept.shape[:2], -1)[..., chosen], -1, 0)
         # Single entries may be fixed, as a correlation's diagonal or an observed start is.
         is_stuck = not has_moved(draws).any() and not slot.name.endswith(".initial")
         flags = (np.full(len(chosen), flag) for flag in (is_stuck, not slot.per_unit))

@@ -147,7 +147,7 @@ class Checkpoint:
             stage=header["stage"],
             grid_error=None
             if errors is None
-            else {name: np.array(own) for name, own in errors.items()},
+            else {name: np.array(bias) for name, bias in errors.items()},
             touches=header.get("touches", ()),
         )
 
@@ -163,7 +163,7 @@ class Checkpoint:
             "has_older_draws": self.has_older_draws,
             "plan": run.plan,
             "grid_error": run.grid_error
-            and {name: own.tolist() for name, own in run.grid_error.items()},
+            and {name: bias.tolist() for name, bias in run.grid_error.items()},
             "touches": run.touches,
             "stage": run.stage,
             "iteration": run.chains.iteration,

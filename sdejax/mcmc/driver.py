@@ -63,12 +63,12 @@ class Run:
     def findings(self, kept: Kept, series: int = 0) -> Findings:
         """What there is to check in one series, given the `collected` draws."""
         structure, dataset = self.batch.structure, self.batch.datasets[series]
-        own = {group: {n: part[series] for n, part in kept[group].items()} for group in kept}
+        draws = {group: {n: part[series] for n, part in kept[group].items()} for group in kept}
         parts = [
-            mixing.parameter_mixing(structure, dataset, own["values"]),
-            mixing.state_mixing(structure, dataset, own["states"]),
+            mixing.parameter_mixing(structure, dataset, draws["values"]),
+            mixing.state_mixing(structure, dataset, draws["states"]),
         ]
-        means = {name: float(values.mean()) for name, values in own["statistics"].items()}
+        means = {name: float(values.mean()) for name, values in draws["statistics"].items()}
         return Findings(
             self.method.name,
             structure,
@@ -76,7 +76,9 @@ class Run:
             series,
             mixing.joined(parts),
             statistics=means,
-            grid_error={name: float(own[series]) for name, own in (self.grid_error or {}).items()},
+            grid_error={
+                name: float(bias[series]) for name, bias in (self.grid_error or {}).items()
+            },
             is_automatic=self.batch.is_automatic,
             touches=self.touches[series] if self.touches else None,
         )

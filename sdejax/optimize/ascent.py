@@ -77,7 +77,7 @@ def _evaluate(
         gradient, evaluation = jax.grad(objective, has_aux=True)(point)
         return evaluation._replace(gradient=gradient)
 
-    return vmap(lambda own, *rest: vmap(lambda *start: one(own, *start))(*rest))(
+    return vmap(lambda series, *rest: vmap(lambda *start: one(series, *start))(*rest))(
         approximation, *by_start
     )
 
@@ -193,7 +193,7 @@ class Ascent:
         return newton.finite(tilt + centre)
 
     def _best_by_unit(
-        self, start: Point, common: np.ndarray, own: np.ndarray, follow: np.ndarray
+        self, start: Point, common: np.ndarray, by_unit: np.ndarray, follow: np.ndarray
     ) -> tuple[Point, np.ndarray]:
         """Take the common step, and let each unit choose among a few. Also gives the objective.
 
@@ -201,12 +201,12 @@ class Ascent:
         unit that has strayed to a mode of its own.
         """
         reach = self.reach.effects
-        choices = [start.effects + np.clip(own * s + follow, -reach, reach) for s in (1, 0.1)]
-        if own.shape[-2] > 2:
-            choices.append(np.median(choices[0], axis=-2, keepdims=True) + 0 * own)
+        choices = [start.effects + np.clip(by_unit * s + follow, -reach, reach) for s in (1, 0.1)]
+        if by_unit.shape[-2] > 2:
+            choices.append(np.median(choices[0], axis=-2, keepdims=True) + 0 * by_unit)
         best = as_working(Point(start.common + common, choices[0]))
         there = self.evaluate(best)
-        for effects in as_working(choices[1:]) if own.size else ():
+        for effects in as_working(choices[1:]) if by_unit.size else ():
             units = self.evaluate(best._replace(effects=effects)).units
             best = best._replace(effects=where(units > there.units, effects, best.effects))
             there = there._replace(units=np.maximum(there.units, units))
@@ -219,16 +219,18 @@ class Ascent:
         gradient = gradient._replace(common=gradient.common + tilt)
         waiting = np.isfinite(here.total)
         for _ in range(5):
-            common, own, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
+            common, by_unit, coupling = newton.newton_step(curvature, gradient, self.floor, damping)
             common = np.clip(common, -self.reach.common, self.reach.common)
             if self.is_tilted:  # the curvature knows nothing of the tilt, and would overshoot
                 longest = np.abs(common / self.reach.common).max(-1, initial=0, keepdims=True)
                 common = common / np.maximum(8 * longest, 2)
             follow = -newton.times(coupling, common[..., None, :])
-            trial, total = self._best_by_unit(start, common, own, follow)
+            trial, total = self._best_by_unit(start, common, by_unit, follow)
             improved = waiting & (total + (tilt * common).sum(-1) > here.total)
             self.point = where(improved, trial, self.point)
-            promised = (gradient.common * common).sum(-1) + (gradient.effects * own).sum((-1, -2))
+            promised = (gradient.common * common).sum(-1) + (gradient.effects * by_unit).sum(
+                (-1, -2)
+            )
             damping *= np.where(improved, 0.2, np.where(waiting, 8.0, 1.0))
             waiting &= ~improved & (promised > 1e-5)
             np.clip(damping, np.where(waiting, 1e-3, 1e-8), 1e8, out=damping)

@@ -82,7 +82,7 @@ def _candidates(
         point, spread = start_point(approximation.problem, noise, boldness, init, guess)
         return point, spread, approximation.first_reference(point)
 
-    return vmap(lambda *own: vmap(lambda *start: one(*own, *start))(noise, boldness))(
+    return vmap(lambda *series: vmap(lambda *start: one(*series, *start))(noise, boldness))(
         approximation, guess
     )
 
@@ -103,7 +103,7 @@ def _begin(batch: Batch, approximation: Approximation) -> tuple[Ascent, Point]:
         starts = 32  # little guides the first reference of a state that is never seen
     init = {name: value for name, value in batch.init.items() if name not in batch.outline.states}
     guess = as_working(batch.stack(lambda problem, data: batch.guess(problem, data)[data.first]))
-    reach = [np.where(structure.bounded(own), 2.0, np.inf) for own in (False, True)]
+    reach = [np.where(structure.bounded(per_unit), 2.0, np.inf) for per_unit in (False, True)]
     information = np.zeros((len(batch), starts, guess.shape[1], effects, effects))
 
     def ascent(found: Any, feedback: float) -> Ascent:

@@ -108,7 +108,7 @@ def newton_step(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The common step; each unit's step by its own gradient; and its step to follow the first."""
     inverse = positive_inverse(curvature.effects, floor.effects, damping[..., None])
-    own = times(inverse, gradient.effects)
-    pull = gradient.common - times(transposed(curvature.cross), own).sum(-2)
+    by_unit = times(inverse, gradient.effects)
+    pull = gradient.common - times(transposed(curvature.cross), by_unit).sum(-2)
     step = times(positive_inverse(marginal(curvature, inverse), floor.common, damping), pull)
-    return step, own, inverse @ curvature.cross
+    return step, by_unit, inverse @ curvature.cross

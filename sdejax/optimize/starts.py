@@ -33,15 +33,15 @@ def start_point(
     At `boldness` 0 a vague prior is sampled only near its centre; at 1, over its whole width.
     Initial states start at their `guess`, if they have one.
     """
-    own = {name: value for name, value in init.items() if problem.slot(name).per_unit}
+    by_unit = {name: value for name, value in init.items() if problem.slot(name).per_unit}
 
-    def one(covariates: Covariates, guess: Array, own: Mapping[str, Array]) -> list[Array]:
+    def one(covariates: Covariates, guess: Array, by_unit: Mapping[str, Array]) -> list[Array]:
         parts: list[list[Array]] = [[jnp.zeros(0)] for _ in range(4)]
 
         def take(site: Site) -> Array:
             free, spread = priors.location_and_scale(site.law)
             if site.name in init:
-                free = priors.unconstrain(site.law, own.get(site.name, init[site.name]))
+                free = priors.unconstrain(site.law, by_unit.get(site.name, init[site.name]))
             elif site.observed is not None:
                 state = problem.outline.states.index(site.name.removesuffix(".initial"))
                 guessed = priors.unconstrain(site.law, guess[state])
@@ -58,7 +58,7 @@ def start_point(
         return [jnp.concatenate(part) for part in parts]
 
     common, effects, common_spread, effects_spread = vmap(fused(one))(
-        problem.covariates, guess, own
+        problem.covariates, guess, by_unit
     )
     return Point(common[0], effects), Point(common_spread[0], effects_spread)
 

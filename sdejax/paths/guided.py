@@ -58,7 +58,8 @@ class Constraints(NamedTuple):
 
     def equalities(self) -> "Constraints":
         active = [
-            own & (self.sides.get(i, 0) == 0) for i, own in enumerate(jnp.unstack(self.active))
+            is_active & (self.sides.get(i, 0) == 0)
+            for i, is_active in enumerate(jnp.unstack(self.active))
         ]
         return self._replace(active=jnp.stack(active))
 

@@ -17,7 +17,7 @@ from jaxtyping import Array
 from .._compile.devices import spread
 from .._compile.runtime import as_working, is_double, map_arrays, vmap
 from ..data.grid import fine_grid
-from ..diagnostics.thresholds import ASSUMED_ORDER
+from ..diagnostics import thresholds
 from ..likelihoods.guided.likelihood import GuidedLikelihood, Reference
 from ..optimize.mode import Mode
 from ..paths.halving import Halved
@@ -26,11 +26,8 @@ from ..problem.problem import Point
 Errors = dict[str, np.ndarray]
 """For each parameter, by series: the greatest bias among its entries, in s.d."""
 
-_BUDGET = 1e8  # steps of path, over all evaluations
 _ROUND = 16  # draws between looks at the Monte Carlo error
-_PRECISE = 0.02
 _SHARE = 0.25
-_HOPELESS = 1e3  # a variance of log weights, past which guided paths say nothing of the posterior
 
 
 class Side(NamedTuple):
@@ -60,7 +57,7 @@ def _same(innovations: np.ndarray, _: np.random.Generator) -> tuple[np.ndarray, 
 def finer_paths(likelihood: GuidedLikelihood, reference: Reference, is_rough: bool) -> Comparison:
     """`is_rough` says that two moments do not describe a step's error, as at a bound."""
     scheme = likelihood.scheme
-    factor = 1 / (1 - 2.0 ** -min(scheme.order, ASSUMED_ORDER))
+    factor = 1 / (1 - 2.0 ** -min(scheme.order, thresholds.ASSUMED_ORDER))
     if is_rough or likelihood.at_bounds or likelihood.is_bridged:
         return _twice_the_steps(likelihood, reference, factor)
     finer = dataclasses.replace(
@@ -81,11 +78,11 @@ def _twice_the_steps(
         for block, path in zip(likelihood.segments.blocks, reference, strict=True):
             length = 2 * (path.shape[2] - 1)
             intervals = block.intervals._replace(steps=factor * block.intervals.steps)
-            own = [
+            by_series = [
                 fine_grid(map_arrays(lambda part, i=i: part[i], intervals), 0, length)
                 for i in range(len(path))
             ]
-            grids.append(as_working(map_arrays(lambda *parts: np.stack(parts), *own)))
+            grids.append(as_working(map_arrays(lambda *parts: np.stack(parts), *by_series)))
             place = np.minimum(np.arange(length + 1) / factor, length / 2)
             paths.append(
                 (path[:, :, np.floor(place).astype(int)] + path[:, :, np.ceil(place).astype(int)])
@@ -130,7 +127,7 @@ def _terms(side: Side, points: Point, innovations: Array) -> tuple[Array, dict[s
         weights = weigh(point, innovations, reference)[0]
         return weights, likelihood.problem.values(point)
 
-    return vmap(lambda side, *own: vmap(lambda *draw: one(side, *draw))(*own))(
+    return vmap(lambda side, *draws: vmap(lambda *draw: one(side, *draw))(*draws))(
         side, points, innovations
     )
 
@@ -176,7 +173,7 @@ def _slopes(side: Side, axes: Point, points: Point, innovations: np.ndarray) -> 
             2 * step
         )
 
-    terms = np.concatenate([own[0] for own in found], axis=1, dtype=float)[:, : len(draw)]
+    terms = np.concatenate([batch[0] for batch in found], axis=1, dtype=float)[:, : len(draw)]
     return *jax.tree.map(slope, *found), terms.reshape(series, draws, 2 * count, -1).mean(2)
 
 
@@ -234,23 +231,30 @@ def grid_errors(
     if draws is None or paths > 1:
         draws = _normal_draws(mode, comparison.innovations, rng)
     work = likelihood.work * len(likelihood.problem.outline.states)  # a step costs d³
-    affordable = _BUDGET / paths / (4 * axes.common.shape[1] * len(mode.root) * max(work, 1))
+    affordable = (
+        thresholds.CHECKING_WORK
+        / paths
+        / (4 * axes.common.shape[1] * len(mode.root) * max(work, 1))
+    )
     most, found = int(np.clip(affordable, 4, 16 * _ROUND if comparison.couple else _ROUND)), []
     with np.errstate(all="ignore"):
         while True:
             points, innovations = draws(int(np.clip(most // 8, 4, _ROUND)) * paths)
             pair = comparison.couple(innovations, rng) if comparison.couple else [innovations] * 2
             if paths > 1:
-                pair = [own.reshape(len(own), -1, paths, own.shape[-1]) for own in pair]
+                pair = [noise.reshape(len(noise), -1, paths, noise.shape[-1]) for noise in pair]
             coarse, slopes, weights = _slopes(comparison.coarse, axes, points, pair[0])
-            if is_blind and not np.median(np.var(weights, axis=1).mean(-1)) < _HOPELESS:
+            if (
+                is_blind
+                and not np.median(np.var(weights, axis=1).mean(-1)) < thresholds.HOPELESS_GUIDE
+            ):
                 return dict.fromkeys(slopes, np.full(len(mode.root), np.nan))
             fine = _slopes(comparison.fine, axes, points, pair[1])[0]
             found.append(fine - coarse)
             scores = np.concatenate(found, axis=1)
             errors, noise = _biases(comparison, scores, slopes)
             if (
-                noise < max(_PRECISE, np.nan_to_num(worst(errors)).max() / 5)
+                noise < max(thresholds.PRECISE_CHECK, np.nan_to_num(worst(errors)).max() / 5)
                 or scores.shape[1] >= most
             ):
                 return errors

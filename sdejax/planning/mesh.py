@@ -14,9 +14,7 @@ from ..mcmc.gradient.marginal import Mesh
 from ..optimize.mode import Mode, find_mode, refine_mode, states_at
 from ..paths.region import Region
 from . import grid_error
-from .plan import MOST_CELLS, MOST_ROUNDS, Pilot, Plan, compile_ahead
-
-_CHEAP_MESH, _DEAR_MESH = 30_000, 300_000  # in steps of path; a bound makes the second worth it
+from .plan import Pilot, Plan, compile_ahead
 
 
 def mesh_of(plan: Plan, pilot: Pilot, hops: float = 8) -> MeshLikelihood | None:
@@ -27,7 +25,7 @@ def mesh_of(plan: Plan, pilot: Pilot, hops: float = 8) -> MeshLikelihood | None:
     )
     if not all(chart.is_whole for chart in charts) or region.moving:
         return None
-    if layout.cell_count(charts, pilot.resolution) > MOST_CELLS * hops / 8:
+    if layout.cell_count(charts, pilot.resolution) > thresholds.MOST_CELLS * hops / 8:
         return None
     return layout.mesh_likelihood(plan.batch, plan.traits, region, charts, pilot.resolution, hops)
 
@@ -40,13 +38,13 @@ def _piloted(plan: Plan, mode: Mode, states: np.ndarray, resolution: float = 1.0
 
 
 def is_cheap(plan: Plan, likelihood: Any) -> bool:
-    return likelihood.work <= _CHEAP_MESH / len(plan.batch) ** 0.5
+    return likelihood.work <= thresholds.CHEAP_MESH / len(plan.batch) ** 0.5
 
 
 def _is_worth(plan: Plan, likelihood: MeshLikelihood, is_bounded: bool) -> bool:
     """Paths converge slowly near a bound, and mix slowly where their guide is poor."""
     if is_bounded:
-        return likelihood.work <= _DEAR_MESH
+        return likelihood.work <= thresholds.DEAR_MESH
     if not is_cheap(plan, likelihood) or plan.mode is None or plan.mode.faults:
         return is_cheap(plan, likelihood)
     return not grid_error.weight_spread(plan.mode, plan.batch.generator(6)) < thresholds.POOR_GUIDE
@@ -58,9 +56,9 @@ def on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
     likelihood = mesh_of(plan, pilot)
     if likelihood is None and is_asked:
         raise ValueError(
-            f"The method 'mesh' would need over {MOST_CELLS} cells, as the noise or the error is "
-            "small beside the state's range, or the state meets a bound that moves with the "
-            "parameters. Use 'hmc'."
+            f"The method 'mesh' would need over {thresholds.MOST_CELLS} cells, as the noise or the "
+            "error is small beside the state's range, or the state meets a bound that moves with "
+            "the parameters. Use 'hmc'."
         )
     is_needed = is_asked or bool(near_bounds(plan.batch, plan.region, pilot.survey).any())
     if likelihood is None or not (is_asked or _is_worth(plan, likelihood, is_needed)):
@@ -95,5 +93,5 @@ def remeshed(plan: Plan, resolution: float) -> Plan:
     assert plan.pilot is not None
     pilot = plan.pilot._replace(resolution=resolution)
     if (likelihood := mesh_of(plan, pilot)) is None:
-        return dataclasses.replace(plan, rounds=MOST_ROUNDS)
+        return dataclasses.replace(plan, rounds=thresholds.MOST_REFINEMENTS)
     return dataclasses.replace(plan, mode=_mode_on(plan, likelihood), pilot=pilot)

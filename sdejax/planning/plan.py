@@ -27,9 +27,6 @@ from ..problem.problem import Point
 from .jumps import check_follows_jumps
 from .particles import Tuner, tuned
 
-MOST_STEPS, MOST_CELLS, MOST_ROUNDS = 40_000, 512, 4
-"""The budget of refinement. A long table may always have 8 steps an interval."""
-
 _PAPERS_STEPS = 10
 
 
@@ -123,7 +120,8 @@ def _first_steps(batch: Batch) -> list[np.ndarray]:
     usual = usual if batch.padding else max(usual, min(300 // len(gaps), 16))
     counts = [usual * np.sqrt(data.duration / np.median(gaps)) for data in batch.datasets]
     return [
-        np.where(np.abs(np.log(own / usual + 1e-9)) < 0.3, usual, np.round(own)) for own in counts
+        np.where(np.abs(np.log(count / usual + 1e-9)) < 0.3, usual, np.round(count))
+        for count in counts
     ]
 
 

@@ -9,14 +9,13 @@ from .._compile.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..analysis.survey import survey
 from ..diagnostics import thresholds
-from ..diagnostics.thresholds import GRID_TOLERANCE
 from ..optimize.mode import find_mode, refine_mode, states_at
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..problem.batch import Batch
 from . import grid_error
 from .grid_error import Comparison, Errors, Side
 from .mesh import is_cheap, mesh_of, remeshed
-from .plan import MOST_ROUNDS, MOST_STEPS, Plan, regridded, searched
+from .plan import Plan, regridded, searched
 
 
 def stabilised(plan: Plan) -> Plan:
@@ -29,7 +28,7 @@ def stabilised(plan: Plan) -> Plan:
         steps = np.stack([data.steps for data in batch.datasets])
         if isinstance(batch.scheme, Linearised) or (needed <= 1.5 * steps).all():
             break
-        if (counts := np.maximum(steps, np.ceil(needed))).sum(1).max() <= MOST_STEPS / 8:
+        if (counts := np.maximum(steps, np.ceil(needed))).sum(1).max() <= thresholds.MOST_STEPS / 8:
             batch = batch.with_steps(list(counts))
         else:
             batch = batch.with_scheme(Linearised(plan.region, is_skewed=batch.scheme.is_skewed))
@@ -72,18 +71,21 @@ def compile_check(plan: Plan) -> None:
 
 
 def can_refine(plan: Plan) -> bool:
-    return plan.batch.is_automatic and not plan.tuners and plan.rounds < MOST_ROUNDS
+    return plan.batch.is_automatic and not plan.tuners and plan.rounds < thresholds.MOST_REFINEMENTS
 
 
 def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
     """A finer plan, if the errors pass this share of the tolerance and the budget has room."""
     # A block of series is refined for the many; the few are flagged.
     error = float(np.quantile(np.nan_to_num(grid_error.worst(errors)), 0.98))
-    if error <= share * GRID_TOLERANCE or not can_refine(plan) or plan.mode is None:
+    if error <= share * thresholds.GRID_TOLERANCE or not can_refine(plan) or plan.mode is None:
         return None
     if plan.contender and (other := _cheaper(plan, error)):
         return other
-    later, excess = dataclasses.replace(plan, rounds=plan.rounds + 1), 2.5 * error / GRID_TOLERANCE
+    later, excess = (
+        dataclasses.replace(plan, rounds=plan.rounds + 1),
+        2.5 * error / thresholds.GRID_TOLERANCE,
+    )
     if plan.pilot is not None:
         finer = remeshed(later, plan.pilot.resolution * float(np.clip(excess ** (1 / 3), 1.4, 2)))
         is_finer, mesh = (
@@ -103,8 +105,8 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
     if error > 3:  # so coarse a grid may have hidden the mode
         fresh, mode = find_mode(batch, guided), refine_mode(mode, guided)
         heights = [
-            np.max(own.search.evaluate(own.search.point).total, axis=1).mean()
-            for own in (fresh, mode)
+            np.max(each.search.evaluate(each.search.point).total, axis=1).mean()
+            for each in (fresh, mode)
         ]
         mode = fresh if heights[0] >= heights[1] - 1 else mode
     elif error > 0.7:
@@ -115,7 +117,7 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
 def _cheaper(plan: Plan, error: float) -> Plan | None:
     """The particle engine needs no new compilation for a finer grid."""
     assert plan.mode is not None
-    finer = plan.mode.search.approximation.work * max(error / GRID_TOLERANCE, 2) ** 0.5
+    finer = plan.mode.search.approximation.work * max(error / thresholds.GRID_TOLERANCE, 2) ** 0.5
     work = thresholds.COMPILING_WORK + thresholds.USUAL_GRADIENTS * plan.contender.draws * finer
     return plan.contender.instead(min(work, thresholds.MOST_WORK), "the grid had to be refined")
 
@@ -129,7 +131,10 @@ def _finer(plan: Plan, factor: float) -> Batch | None:
         np.stack([data.duration for data in batch.datasets]),
         (steps > 0).sum(1).max(),
     )
-    most = max(min(MOST_STEPS / len(batch) ** 0.5, 256 * intervals), 8 * intervals)
+    most = max(
+        min(thresholds.MOST_STEPS / len(batch) ** 0.5, thresholds.MOST_STEPS_A_GAP * intervals),
+        8 * intervals,
+    )
     if (factor := min(factor, most / steps.sum(1).max())) < 1.3:
         return None
     if isinstance(scheme, Euler) or batch.padding:  # lanes or series in lockstep gain nothing

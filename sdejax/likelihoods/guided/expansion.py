@@ -42,7 +42,7 @@ class Expansion(eqx.Module):
         def one(lane: Lane, centre: Policy, slopes: Policy, innovations: Array) -> Any:
             parts = zip(centre, slopes, strict=True)
             policy = Policy(
-                *(own if slope is None else own + slope @ white for own, slope in parts)
+                *(value if slope is None else value + slope @ white for value, slope in parts)
             )
             path, weights = policy_path(
                 lane.unit.sde, lane.steps, policy, lane.start, innovations, lane.scheme
@@ -58,13 +58,13 @@ def _policies(
 ) -> list[Policy]:
     def one(lane: Lane) -> Policy:
         def move(_: Any, path: Array) -> Array:
-            own = lane.along(path)
-            return own.approach(own.smoothed(own.guide()))
+            moved = lane.along(path)
+            return moved.approach(moved.smoothed(moved.guide()))
 
-        own = lane
+        moved = lane
         if moves:
-            own = lane.along(jax.lax.fori_loop(0, moves, move, lane.reference))
-        return policy_of(lane.unit.sde, own.steps, own.guide(), lane.scheme, lane.steps.after)
+            moved = lane.along(jax.lax.fori_loop(0, moves, move, lane.reference))
+        return policy_of(lane.unit.sde, moved.steps, moved.guide(), lane.scheme, lane.steps.after)
 
     def of_series(likelihood: GuidedLikelihood, points: Point, reference: Reference) -> Any:
         return vmap(lambda point: likelihood.per_lane(one, point, reference))(points)
@@ -99,10 +99,10 @@ def expansion(
         return finite(np.moveaxis((up - down) / 2, 1, -1))
 
     centres = jax.tree.map(lambda part: finite(part[:, 0]), policies)
-    for own in centres:  # with a zero there, the weights would not match the noise
-        own.upper[..., np.eye(own.upper.shape[-1], dtype=bool)] = 1
+    for policy in centres:  # with a zero there, the weights would not match the noise
+        policy.upper[..., np.eye(policy.upper.shape[-1], dtype=bool)] = 1
     if is_small:  # and so long that the parameters are well known: reading slopes costs the most
-        policies = [own._replace(gain=None, upper=None) for own in policies]
+        policies = [policy._replace(gain=None, upper=None) for policy in policies]
     return as_working(
         Expansion(point.common, np.linalg.inv(root), centres, jax.tree.map(slopes, policies))
     )

@@ -209,9 +209,9 @@ def with_exact_columns(lane: Lane, structure: Structure, at_bounds: tuple[int, .
         lane = lane._replace(log_jacobian=-jnp.sum(values * logged))
     values, sides = jnp.where(seen, values, 0.0), {}
     if len(columns) < len(outline.states) and (
-        own := [s for s in states if s is not None and structure.noisy[s]]
+        noisy := [s for s in states if s is not None and structure.noisy[s]]
     ):
-        lane = _with_volatility(lane, own, seen[:, [states.index(state) for state in own]])
+        lane = _with_volatility(lane, noisy, seen[:, [states.index(state) for state in noisy]])
     if at_bounds:
         lower, upper = (
             np.array([np.nan if state is None else limit[state] for state in states])

@@ -112,7 +112,7 @@ class GuidedLikelihood(eqx.Module):
 
         def one(lane: Lane, innovations: Array, gumbels: Array) -> tuple[Array, Array]:
             guide = lane.guide()
-            weights, states = jax.vmap(lambda own: lane.follow(guide, own), -1)(innovations)
+            weights, states = jax.vmap(lambda noise: lane.follow(guide, noise), -1)(innovations)
             weights = finite_or_zero_density(weights)
             total = log_mean_exp(weights)
             if is_for_logs:
@@ -212,10 +212,10 @@ class GuidedLikelihood(eqx.Module):
         means, moved = draws.reshape(-1, *draws.shape[-2:]).mean(0), []
         for block, grid, path in zip(self.segments.blocks, self.grids, reference, strict=True):
             moved.append(np.array(path))
-            for own, nodes, ends in zip(moved[-1][0], block.nodes[0], grid.ends[0], strict=True):
+            for points, nodes, ends in zip(moved[-1][0], block.nodes[0], grid.ends[0], strict=True):
                 nodes, first = np.unique(np.append(nodes[0] - 1, nodes), return_index=True)
                 at = np.append(0, ends + 1)[first]
-                own += interpolate(np.arange(len(own)), at, means[nodes] - own[at])
+                points += interpolate(np.arange(len(points)), at, means[nodes] - points[at])
         return tuple(moved)
 
 

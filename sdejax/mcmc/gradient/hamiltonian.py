@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
 from ..._compile.runtime import as_working
+from ...diagnostics import thresholds
 from ...kernels import split_hmc
 from ...optimize import newton
 from ...optimize.mode import Mode
@@ -26,9 +27,6 @@ from ..method import Stage, Start
 from ..sampler import Draw, Sampler
 from .hopping import ARCHIVED, hopped
 
-_MOST_STEPS = 96
-_CHEAP_DRAW = 40_000  # steps of path: a few milliseconds
-_DEAR_DRAW = 500_000
 _UNKNOWN = -1e30  # a log density that any proposal improves on
 
 
@@ -140,7 +138,9 @@ class Hamiltonian(Sampler):
     def steps_for(self, stable: np.ndarray, duration: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each series' step size and count."""
         # Series advance in lockstep, so they share a count; the hard ones get shorter trajectories.
-        count = np.clip(np.ceil(np.quantile(duration / stable, 0.6) - 1e-3), 1, _MOST_STEPS)
+        count = np.clip(
+            np.ceil(np.quantile(duration / stable, 0.6) - 1e-3), 1, thresholds.MOST_LEAPS
+        )
         # Turning a little further, where the steps allow it, makes up for the rejections.
         return np.minimum(1.2 * duration / count, stable), np.full(len(stable), count)
 
@@ -326,7 +326,7 @@ def _spare_steps(chains: Chains) -> None:
     coarse, stable = copy.copy(chains), np.minimum(4 * sampler.stable_step, sampler.duration / 5)
     _set_steps(coarse, stable, sampler.duration)
     before, after = (
-        own.run(16, 1).statistics["acceptance_rate"].mean() for own in (chains, coarse)
+        trial.run(16, 1).statistics["acceptance_rate"].mean() for trial in (chains, coarse)
     )
     if before < 0.7 and after > max(0.7 * before, 0.15):
         chains.sampler = coarse.sampler
@@ -371,17 +371,23 @@ def _finish(worth: float, chains: Chains) -> None:
     record = run_adapting(chains, 12, 0.15)
     white = record.draw.working[0]
     _archive(chains, white.reshape(len(white), white.shape[1] * white.shape[2], -1))
-    chains.choose_thinning(record, worth, most=12)
+    chains.choose_thinning(record, worth, most=thresholds.MOST_THINNING)
     steps, work = int(chains.sampler.num_steps.max()), chains.sampler.likelihood.work
-    if len(chains.seeds) == 1 and (chains.thin > 1 or steps > 3) and steps * work < _DEAR_DRAW:
+    if (
+        len(chains.seeds) == 1
+        and (chains.thin > 1 or steps > 3)
+        and steps * work < thresholds.DEAR_DRAW
+    ):
         # So short a pilot overrates chains that mix slowly.
         thin = chains.thin
-        chains.choose_thinning(chains.run(1000 // max(chains.seeds.shape[1], 4)), worth, most=12)
+        chains.choose_thinning(
+            chains.run(1000 // max(chains.seeds.shape[1], 4)), worth, most=thresholds.MOST_THINNING
+        )
         chains.thin = max(chains.thin, thin * 2 // 3)
     # Many steps or rejections mean corners that so short a pilot may have missed. Where draws are
     # cheap, allow for that. A batch runs its slow series again instead.
     margin = min(steps / max(record.statistics["acceptance_rate"].mean(), 0.1) // 2, 4)
-    affordable = _CHEAP_DRAW // max(steps * work, 1) * (len(chains.seeds) == 1)
+    affordable = thresholds.CHEAP_DRAW // max(steps * work, 1) * (len(chains.seeds) == 1)
     chains.thin = max(chains.thin, int(min(chains.thin * margin, affordable)))
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from ..._compile.runtime import as_working
 from ..._compile.unroll import fenced
+from ...diagnostics import thresholds
 from ...likelihoods.guided.expansion import Expansion, expansion, may_expand
 from ...likelihoods.guided.likelihood import GuidedLikelihood, Reference, guided_likelihood
 from ...optimize.mode import Mode, find_mode
@@ -101,4 +102,4 @@ class HMC(Method):
         )
 
     def warm_up(self) -> Sequence[Stage]:
-        return hamiltonian.warm_up(worth=0.3)
+        return hamiltonian.warm_up(worth=thresholds.DRAW_WORTH)

@@ -31,7 +31,7 @@ def hopped(
     def hop(index: Array, carry: tuple[Effects, Array]) -> tuple[Effects, Array]:
         effects, here = carry
         first, second, kind, size, threshold = jr.uniform(jr.fold_in(key, index), (5, len(units)))
-        a, b = (archive[(own * len(archive)).astype(int), units] for own in (first, second))
+        a, b = (archive[(uniform * len(archive)).astype(int), units] for uniform in (first, second))
         multiple = jnp.exp((kind < 0.5) * (_MULTIPLES[0] + size * np.ptp(_MULTIPLES)))
         # The first pass stays in place and finds the densities, so that they are compiled once.
         proposal = effects + ((index > 0) * multiple.astype(effects.dtype))[:, None] * (a - b)

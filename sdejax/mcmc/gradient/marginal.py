@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from ...analysis.traits import traits_of
+from ...diagnostics import thresholds
 from ...likelihoods.mesh.layout import obstacle
 from ...optimize.mode import Mode
 from ...problem.batch import Batch
@@ -65,7 +66,7 @@ class _Filtered(Method):
         return marginal_start(MarginalSampler, batch, mode.search.approximation, mode, chains)
 
     def warm_up(self) -> Sequence[Stage]:
-        return hamiltonian.warm_up(worth=0.3, lengths=(4, 12))
+        return hamiltonian.warm_up(worth=thresholds.DRAW_WORTH, lengths=(4, 12))
 
 
 class Kalman(_Filtered):
