@@ -10,6 +10,7 @@ from ._compile.runtime import working_precision
 from .api.sweeps import fitting_construct, make_case
 from .model.observations import Law
 from .model.sde import SDE
+from .predict.calls import drifts
 from .problem.labels import flattened, label
 from .results.estimate import Estimate
 from .results.fit import Fit
@@ -22,11 +23,13 @@ __all__ = [
     "acceptance",
     "bridges",
     "effects",
+    "function",
     "posteriors",
     "predictive",
     "predictive_check",
     "residuals",
     "traces",
+    "vector_field",
 ]
 
 _MOST_PANELS = 12  # unless the caller names more
@@ -176,7 +179,7 @@ def _entries(fit: Fit, parameters: Sequence[str] | None) -> dict[str, np.ndarray
     """Draws by entry. By default, of the first parameters in the summary."""
     posterior, found = fit.posterior, {}
     wanted = [parameters] if isinstance(parameters, str) else parameters
-    for name in map(label, wanted or fit._details["parameters"]):
+    for name in map(label, wanted or fit._named_parameters):
         base = name if name in posterior else name.split("[")[0]
         if base not in posterior:
             raise ValueError(f"The fit has no {name!r}. It has {list(posterior)}.")
@@ -276,6 +279,88 @@ def effects(result: Fit | Estimate, parameters: Sequence[str] | None = None) -> 
         )
         panel.locator_params("x", nbins=4)
     return figure
+
+
+def function(result: Fit | Estimate, name: str | None = None, *, level: float = 0.9) -> "Figure":
+    """A `Smooth`, or each of them, with its band and where the data lie.
+
+    For two axes it shows the mean and the s.d., and for three their slices at the data's median.
+    """
+    check_level(level)
+    bases = result._bases
+    if name is not None and name not in bases:
+        raise ValueError(f"{name!r} is no `Smooth`. This result has {list(bases)}.")
+    names = list(bases) if name is None else [name]
+    counts = [min(len(bases[each].counts), 2) for each in names]
+    figure, panels = _panels(sum(counts), 2, height=3.2)
+    for each, first in zip(names, np.cumsum([0, *counts]), strict=False):
+        basis, called = bases[each], result._calls(each)
+        if len(basis.counts) == 1:
+            _curve(panels[first], result, each, called[:, 0], level)
+            continue
+        x, y = np.meshgrid(*np.linspace(basis.lower[:2], basis.upper[:2], 40).T)
+        held = np.median(called[:, 2:], axis=0)
+        values = result.evaluate(each, np.c_[x.ravel(), y.ravel(), np.tile(held, (x.size, 1))])
+        where = "".join(f", at {value:.3g} on the third axis" for value in held)
+        parts = {"mean": values.mean(("chain", "draw")), "s.d.": values.std(("chain", "draw"))}
+        for panel, (kind, part) in zip(panels[first:], parts.items(), strict=False):
+            colours = "viridis" if kind == "mean" else "Blues"
+            figure.colorbar(
+                panel.contourf(x, y, part.to_numpy().reshape(x.shape), 12, cmap=colours)
+            )
+            shown = called[:: 1 + len(called) // 1500, :2]
+            panel.plot(*shown.T, "k.", markersize=1.5, alpha=0.5, label="where the data lie")
+            panel.set(title=_text(f"{kind} of {each}{where}"), xlabel="first axis", ylabel="second")
+    return _legend(figure)
+
+
+def _curve(panel: Any, result: Fit | Estimate, name: str, called: np.ndarray, level: float) -> None:
+    basis = result._bases[name]
+    x = np.linspace(basis.lower[0], basis.upper[0], max(200, 4 * basis.counts[0]))
+    levels = [(1 - level) / 2, 0.5, (1 + level) / 2]
+    lower, median, upper = result.evaluate(name, x).quantile(levels, ("chain", "draw")).to_numpy()
+    panel.fill_between(x, lower, upper, color="C0", alpha=0.3, lw=0, label=f"{level:.0%} band")
+    panel.plot(x, median, color="C0", linewidth=1.2, label="median")
+    counts, edges = np.histogram(called, 60, (x[0], x[-1]))
+    panel.stairs(
+        0.12 * counts / max(counts.max(), 1),
+        edges,
+        fill=True,
+        color="0.75",
+        zorder=0,
+        transform=panel.get_xaxis_transform(),
+        label="where the data lie",
+    )
+    span = upper.max() - lower.min()
+    panel.set(ylabel=_text(name), ylim=(lower.min() - 0.18 * span, upper.max() + 0.05 * span))
+
+
+def vector_field(result: Fit | Estimate, *, time: float | None = None) -> "Figure":
+    """The mean drift of a model with two states, its nullclines, its s.d., and the fitted states.
+
+    It is that of the first unit, at `time` or else at the unit's start.
+    """
+    if len(states := result._details["states"]) != 2:
+        raise ValueError(f"A vector field needs two states, and this model has {states}.")
+    with working_precision(result._details["precision"]):
+        model, data, paths = result._paths(100)
+        visited = paths.states.mean(0)
+        room = 0.1 * np.ptp(visited, axis=0) + paths.states.std(0).max(0)
+        x, y = np.meshgrid(*np.linspace(visited.min(0) - room, visited.max(0) + room, 40).T)
+        t = float(data.time[0] if time is None else time)
+        found = drifts(model, data, paths.values, t, np.c_[x.ravel(), y.ravel()])
+    mean = found.mean(0, dtype=float).T.reshape(2, *x.shape)
+    figure, (panel,) = _panels(1, height=4.5)
+    spread = np.linalg.norm(found.std(0), axis=-1).reshape(x.shape)
+    figure.colorbar(panel.contourf(x, y, spread, 10, cmap="Blues", alpha=0.5), label="drift's s.d.")
+    panel.streamplot(x, y, *mean, color="0.45", linewidth=0.6, arrowsize=0.8)
+    for state, rate, colour in zip(states, mean, ("C1", "C3"), strict=True):
+        if np.nanmin(rate) < 0 < np.nanmax(rate):
+            panel.contour(x, y, rate, [0], colors=colour)
+            panel.plot([], [], color=colour, label=_text(f"{state} is at rest"))
+    panel.plot(*visited.T, "k.", markersize=2, label="fitted states")
+    panel.set(xlabel=_text(states[0]), ylabel=_text(states[1]))
+    return _legend(figure)
 
 
 def residuals(result: Fit | Estimate) -> "Figure":

@@ -8,12 +8,14 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from .basis import BASIS
 from .effects import Input, Linear, Occasion, Random, Shared, is_declared
 from .forcing import Dose, split_dose
 from .observations import CorrelatedNormal, Exact, Law, Normal, Quantity, quantities
 from .outline import Outline
 from .sde import SDE, Param
 from .signatures import are_alike, signature, static_signature
+from .smooth import WEIGHTS, Smooth
 from .stationary import Stationary
 
 
@@ -123,6 +125,12 @@ class Model(eqx.Module):
                     "NumPyro distribution to estimate it."
                 )
         self._check_shared()
+        parts = jax.tree.leaves(self, is_leaf=lambda node: isinstance(node, Smooth))
+        if sum(isinstance(part, Smooth) for part in parts) > len(list(functions_of(self.sde))):
+            raise TypeError(
+                "A `Smooth` must be a field of the SDE, and not a part of an effect or of an "
+                "observation law. An observed function of `(x, sde)` can call it there."
+            )
         effects = {name: d for name, d in self.declarations() if isinstance(d, Random)}
         for names in self.correlated:
             if len({effects[name].occasion for name in names if name in effects}) > 1:
@@ -244,6 +252,7 @@ class Model(eqx.Module):
         found = {name: signature(declared) for name, declared in self.declarations()}
         for column, of, law in zip(self.columns, self.quantities, self.column_laws, strict=True):
             found[f"law of {column}"] = [type(law).__name__, *signature(of)]
+        found |= {BASIS + name: signature(f.basis) for name, f in unknown_functions(self).items()}
         doses = [(str(column), [dose.state, dose.parts]) for column, dose in self.doses]
         return found | {
             "SDE": static_signature(self.sde),
@@ -258,7 +267,28 @@ class Model(eqx.Module):
             lines.append(
                 f"  {column} ~ {type(law).__name__}({of if isinstance(of, str) else 'f(x)'})"
             )
-        return "\n".join([*lines, *(f"  {n} {describe(d)}" for n, d in self.declarations())])
+        described = {
+            name + WEIGHTS: f"~ Normal(0, 1), for {len(smooth.basis.orders)} sines"
+            for name, smooth in unknown_functions(self).items()
+        }
+        lines += [f"  {n} {described.get(n) or describe(d)}" for n, d in self.declarations()]
+        return "\n".join(lines)
+
+
+def functions_of(sde: SDE) -> Iterator[tuple[str, Smooth]]:
+    """Each `Smooth` with its name, in the order of the SDE's leaves."""
+    is_leaf = lambda node: is_declared(node) or isinstance(node, Smooth)  # noqa: E731
+    for path, declared in jax.tree.leaves_with_path(sde, is_leaf=is_leaf):
+        name = parameter_name("", path)
+        while isinstance(declared, Shared):
+            name, declared = declared.name, declared.value
+        if isinstance(declared, Smooth):
+            yield name, declared
+
+
+def unknown_functions(model: Model) -> dict[str, Smooth]:
+    """Those whose weights have not been given values."""
+    return {name: each for name, each in functions_of(model.sde) if is_declared(each.weights)}
 
 
 def estimated_leaves(sde: SDE) -> tuple[bool, ...]:

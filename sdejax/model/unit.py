@@ -23,6 +23,7 @@ from .initial import JointNormal, by_state, is_function
 from .model import Model, estimated_leaves, parameter_name
 from .observations import CorrelatedNormal, Law, evaluate, quantities
 from .sde import SDE
+from .smooth import WEIGHTS, Series, Smooth, Weights
 from .stationary import Stationary, stationary_laws
 
 _FEW_REPLICATES = 4
@@ -60,6 +61,7 @@ class Site(NamedTuple):
     observed: Array | None = None  # for an initial state: its exact value, or NaN
     occasion: str | None = None  # the column whose occasions lie along its first axis
     recurs: bool = False  # by occasion or at resets, so that a unit that was fitted may lack it
+    is_latent: bool = False  # shared by the units, yet its density is a part of their likelihood
 
     def or_observed(self, value: Array) -> Array:
         if self.observed is None:
@@ -225,7 +227,7 @@ class _Walk:
         return jax.tree.map_with_path(
             lambda path, declared: self.value(parameter_name(prefix, path), declared),
             tree,
-            is_leaf=is_declared,
+            is_leaf=lambda node: is_declared(node) or isinstance(node, Smooth),
         )
 
     def value(self, name: str, declared: Any) -> Any:
@@ -239,6 +241,8 @@ class _Walk:
             value = self.effect(name, declared)
         elif isinstance(declared, Linear):
             value = self.linear(name, declared)
+        elif isinstance(declared, Smooth):
+            value = self.smooth(name, declared)
         elif isinstance(declared, Input):
             value = InputSlot(self.model.inputs.index(declared), declared.curve)
         else:
@@ -273,6 +277,14 @@ class _Walk:
             coef = self.take(Site(f"{name}.coef", distribution, False, effect.formula))
         total = jnp.sum(row * jnp.asarray(coef)) if len(row) else 0.0
         return INVERSE_LINKS[effect.link](intercept + total)
+
+    def smooth(self, name: str, smooth: Smooth) -> Series:
+        amplitude = self.value(f"{name}.amplitude", smooth.amplitude)
+        length = self.value(f"{name}.length", smooth.length)
+        factors, weights = smooth.basis.scales(amplitude, length), smooth.weights
+        if isinstance(weights, dist.Distribution):
+            weights = self.take(Site(name + WEIGHTS, Weights(factors), False))
+        return Series(amplitude, length, factors * weights, smooth.basis)
 
     def effect(self, name: str, effect: Random, observed: Array | None = None) -> Any:
         distribution = effect.family(**self.once(name, self.tree(effect.parameters, name)))

@@ -83,7 +83,8 @@ class Problem(eqx.Module):
                 log_density = jnp.where(seen, at_value, log_density)
                 standardised[-1] = jnp.where(seen, free, standardised[-1])
             values[site.name] = value
-            log_priors[site.per_unit] += log_density
+            share = 1 / self.units if site.is_latent else 1
+            log_priors[site.per_unit or site.is_latent] += share * log_density
             return value
 
         unit = self.walk(take, covariates)

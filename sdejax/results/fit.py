@@ -61,7 +61,7 @@ class Fit(Predictive):
 
     def summary(self, *, level: float = 0.95, states: bool = False) -> pd.DataFrame:
         """Mean, s.d., central interval, bulk effective sample size and R-hat, by parameter."""
-        names = self._details["parameters"] + self._details["states"] * states
+        names = self._named_parameters + self._details["states"] * states
         return summary_of(
             self.posterior, [label(name) for name in names if label(name) in self.posterior], level
         )

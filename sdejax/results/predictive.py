@@ -1,12 +1,14 @@
 """Predictions from a result that holds draws of the parameters and states."""
 
 import dataclasses
+import json
 import warnings
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._compile.runtime import as_working, call, working_precision
 from .._numerics.ode import Solver
@@ -14,9 +16,13 @@ from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
 from ..data.rows import Rows, read_rows
 from ..data.segments import segments
+from ..diagnostics.smooth import is_outside, unshown_length
 from ..likelihoods.lna import LNALikelihood
+from ..model.basis import BASIS, Basis
 from ..model.effects import Occasion
 from ..model.model import Model
+from ..model.smooth import WEIGHTS
+from ..predict.calls import Paths, box_warnings, calls
 from ..predict.conditioning import conditioned
 from ..predict.observing import wanted_rows
 from ..predict.plans import Plan, in_model_terms, joined, read_alone
@@ -70,6 +76,89 @@ class Predictive(Result):
             if label(name) in draws:
                 states[..., index] = draws[label(name)].to_numpy()[where].reshape(count, -1)
         return values, states
+
+    @property
+    def _bases(self) -> dict[str, Basis]:
+        """Of the unknown functions, by name."""
+        return {
+            name.removeprefix(BASIS): Basis.from_numbers(numbers)
+            for name, numbers in self._details.get("declared", {}).items()
+            if name.startswith(BASIS)
+        }
+
+    @property
+    def _named_parameters(self) -> list[str]:
+        """All but the weights of unknown functions."""
+        weights = [name + WEIGHTS for name in self._bases]
+        return [name for name in self._details["parameters"] if name not in weights]
+
+    def _draws_of(self, name: str) -> np.ndarray:
+        """With the chains joined, and the entries along one axis. It may be fixed or shared."""
+        draws = self._group(self._draws_group)
+        count = draws.sizes["chain"] * draws.sizes["draw"]
+        if name in self._details["parameters"]:
+            return draws[label(name)].to_numpy().reshape(count, -1)
+        declared = self._details["declared"][name]
+        if declared[0] == "Shared":
+            return self._draws_of(declared[1])
+        return np.tile(declared, (count, 1))
+
+    def evaluate(self, name: str, points: Any) -> xr.DataArray:
+        """Draws of the `Smooth` of this name, with dimensions (chain, draw, point).
+
+        `points` is a list of numbers or, for a function with several axes, has a column for each.
+        """
+        if name not in self._bases:
+            raise ValueError(f"{name!r} is no `Smooth`. This result has {list(self._bases)}.")
+        basis, given = self._bases[name], np.asarray(points, float)
+        axes = len(basis.counts)
+        points = given.reshape(-1, 1) if axes == 1 and given.ndim < 2 else np.atleast_2d(given)
+        if points.shape[1:] != (axes,) or not np.isfinite(points).all():
+            raise ValueError(
+                f"{name!r} has {axes} axes, so `points` must be finite numbers of shape "
+                f"(n, {axes}), not {given.shape}."
+            )
+        if is_outside(basis, points).any():
+            warnings.warn(
+                f"Some points are outside the box of {name!r}, where its values mean nothing. "
+                "Fit it again with a wider `lower` and `upper`.",
+                stacklevel=2,
+            )
+        amplitudes, lengths, weights = (
+            self._draws_of(name + part) for part in (".amplitude", ".length", WEIGHTS)
+        )
+        values = (basis.scales(amplitudes[:, 0], lengths, np) * weights) @ basis.design(points).T
+        draws = self._group(self._draws_group)
+        names = ["point"] if axes == 1 else [f"point_{axis}" for axis in range(axes)]
+        return xr.DataArray(
+            values.reshape(draws.sizes["chain"], draws.sizes["draw"], len(points)),
+            {"chain": draws["chain"], "draw": draws["draw"]}
+            | {name: ("point", column) for name, column in zip(names, points.T, strict=True)},
+            ("chain", "draw", "point"),
+            name,
+        )
+
+    def _paths(self, draws: int = 20) -> tuple[Model, Dataset, Paths]:
+        """At the table's times. Call it at the working precision."""
+        model, data, structure = self._fitted()
+        nodes = np.flatnonzero(data.reported)
+        return model, data, Paths(*self._sample(data, structure, draws), nodes, data.time[nodes])
+
+    def _calls(self, name: str) -> np.ndarray:
+        """Where the data lie: the points at which some draws call this function."""
+        with working_precision(self._details["precision"]):
+            return np.concatenate(calls(*self._paths())[name])
+
+    def _check_functions(self) -> list[str]:
+        """Add to the warnings any about the bases of unknown functions, and give those."""
+        if not self._bases:
+            return []
+        with working_precision(self._details["precision"]):
+            notes = box_warnings(*self._paths())
+        for name, basis in self._bases.items():
+            notes += unshown_length(name, basis, self._draws_of(f"{name}.length"))
+        self.tree.attrs["details"] = json.dumps(self._details | {"warnings": self.warnings + notes})
+        return notes
 
     def predict(
         self, times: Any = None, *, given: str = "data", draws: int = 400, seed: int = 0
@@ -129,9 +218,11 @@ class Predictive(Result):
                         walk_of(model), structure, dataset, units, values, anchors, seed
                     )
                     plan.notes.extend(notes)
-            latent, observed, _ = simulate_rows(
+            latent, observed, drawn = simulate_rows(
                 model, structure, dataset, wanted, draws, seed, values, anchors
             )
+            paths = Paths(drawn, latent, dataset.nodes_at(wanted.unit, wanted.time), wanted.time)
+            plan.notes.extend(box_warnings(model, dataset, paths))
         return tidy(model, shown, latent, observed, numbered=True), plan.notes + wanted.notes
 
     def predictive_check(
