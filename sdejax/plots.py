@@ -24,6 +24,7 @@ __all__ = [
     "bridges",
     "effects",
     "function",
+    "jumps",
     "posteriors",
     "predictive",
     "predictive_check",
@@ -361,6 +362,36 @@ def vector_field(result: Fit | Estimate, *, time: float | None = None) -> "Figur
     panel.plot(*visited.T, "k.", markersize=2, label="fitted states")
     panel.set(xlabel=_text(states[0]), ylabel=_text(states[1]))
     return _legend(figure)
+
+
+def jumps(fit: Fit, *, units: Sequence[Any] | None = None) -> "Figure":
+    """Each state's posterior mean, above the chance that each kind of jump fell in each interval.
+
+    The mean of a regime that is 0 or 1 is its probability. By default it shows the first 3 `units`.
+    """
+    posterior, states = fit._group(fit._draws_group), fit._details["states"]
+    name = "jumps.count" if "jumps.count" in posterior else "jumps"
+    if name not in posterior or "jump" not in posterior[name].dims:
+        raise ValueError("There are no jumps to plot. It takes a fit of an SDE that has `jumps`.")
+    time, unit, data = label(fit._layout.time), fit._layout.unit, fit._fitted()[1]
+    labels = data.labels.tolist() if unit else [None]
+    shown = labels[:3] if units is None else list(units)
+    if unknown := [each for each in shown if each not in labels]:
+        raise ValueError(f"The table has no {unit or 'unit'} {unknown[0]!r}.")
+    times, owners = data.time[data.reported], data.unit[data.reported]
+    means = [posterior[label(state)].mean(("chain", "draw")).to_numpy().ravel() for state in states]
+    chances = (posterior[name] > 0).mean(("chain", "draw")).to_numpy().reshape(-1, len(times))
+    figure, panels = _panels((len(states) + 1) * len(shown), len(shown), 1.8, sharex="col")
+    for column, each in enumerate(shown):
+        (*above, below), rows = panels[column :: len(shown)], owners == labels.index(each)
+        for panel, state, mean in zip(above, states, means, strict=True):
+            panel.plot(times[rows], mean[rows], color="0.2", linewidth=1)
+            panel.set_ylabel(_text(state))
+        for kind, chance in enumerate(chances):
+            below.stairs(chance[rows][1:], times[rows], fill=True, alpha=0.6, label=f"jump {kind}")
+        below.set(xlabel=_text(time), ylabel="chance of a jump", ylim=(0, 1))
+        above[0].set_title(_text(f"{unit} {each}") if unit else "")
+    return _legend(figure) if len(chances) > 1 else figure
 
 
 def residuals(result: Fit | Estimate) -> "Figure":

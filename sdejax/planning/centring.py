@@ -38,7 +38,7 @@ def centred(batch: Batch, functions: Mapping[str, Smooth], *, integrates: bool =
     The search holds each amplitude, so there is no funnel to be drawn into, and holds each length
     short, so that every term shows in the Hessian.
     """
-    if not functions:
+    if not functions or batch.outline.has_jumps:  # which the search cannot follow
         return batch
     announce("compiling and searching")
     central, held, factors = call(_central_values, batch.problem), {}, {}

@@ -74,7 +74,8 @@ def calls(model: Model, dataset: Dataset, paths: Paths) -> dict[str, list[np.nda
             is_leaf=is_series,
         )
         now, unit = with_inputs(sde, levels), dataclasses.replace(unit, sde=sde)
-        return now.drift(t, x), now.covariance(t, x), unit.values(x, levels)
+        jumps = [leaf for leaf in jax.tree.leaves(now.jumps(t, x)) if eqx.is_array(leaf)]
+        return now.drift(t, x), now.covariance(t, x), unit.values(x, levels), jumps
 
     run = jax.jit(jax.vmap(at_row, (None, 0, 0, 0, 0)))
     found: dict[str, list[np.ndarray]] = {name: [] for name in unknown_functions(model)}

@@ -9,6 +9,7 @@ import xarray as xr
 
 from ..data.dataset import Dataset
 from ..model.effects import Occasion
+from ..model.jumps import RECORDED
 from ..model.model import Model
 from .structure import Slot, Structure
 
@@ -83,6 +84,10 @@ def draws_dataset(
             variables[label(state)] = by_node(dataset, drawn, leading)
         else:
             variables[label(state)] = by_node(dataset, known).expand_dims(sizes)
+    if RECORDED in values:
+        counts = np.moveaxis(values[RECORDED], -1, 2).astype(np.int32)
+        name = "jumps" if "jumps" not in variables else "jumps.count"
+        variables[name] = by_node(dataset, counts, (*leading, "jump"))
     return xr.Dataset(variables, {name: np.arange(size) for name, size in sizes.items()})
 
 

@@ -26,6 +26,7 @@ from ..predict.calls import Paths, box_warnings, calls
 from ..predict.conditioning import conditioned
 from ..predict.observing import wanted_rows
 from ..predict.plans import Plan, in_model_terms, joined, read_alone
+from ..predict.refiltering import refiltered
 from ..predict.residuals import one_step_ahead
 from ..predict.simulation import as_design, is_table, simulate_rows, tidy
 from ..predict.visual_check import by_row, compared
@@ -213,8 +214,10 @@ class Predictive(Result):
             }
             if given == "data":
                 anchors = _anchors(plan, present, dataset, fitted, states)
-                if len(units := np.flatnonzero(plan.measured[present] | (known < 0))):
-                    values, anchors, notes = conditioned(
+                units = np.flatnonzero(plan.measured[present] | (known < 0))
+                if len(units) or structure.outline.has_jumps:
+                    update = refiltered if structure.outline.has_jumps else conditioned
+                    values, anchors, notes = update(
                         walk_of(model), structure, dataset, units, values, anchors, seed
                     )
                     plan.notes.extend(notes)
@@ -290,6 +293,7 @@ class Predictive(Result):
         """
         with working_precision(self._details["precision"]):
             model, data, structure = self._fitted()
+            structure.outline.refuse_jumps("these residuals", "Use `predictive_check`.")
             values = {
                 name: value.mean(0) for name, value in self._sample(data, structure, 200)[0].items()
             }
