@@ -213,3 +213,13 @@ def test_the_filter_lowers_for_accelerators():
     plan = outlined(sj.methods.Particles(), batch)
     likelihood = Tuner(plan.batch, plan.traits, plan.region).likelihood
     assert_lowers(_estimates, likelihood, *np.zeros((2, 8, 2), np.float32))
+
+
+def test_an_exact_zero_beside_another_exact_column_is_refused():
+    sde = sj.Reactions(
+        {"catch": "S + I -> 2 I", "heal": "I -> "}, {"catch": 0.01, "heal": dist.LogNormal()}
+    )
+    observe = {"S": sj.obs.Exact("S"), "I": sj.obs.Exact("I")}
+    table = {"time": [0, 1, 2], "S": [50, 47, 45], "I": [4, 3, 0]}
+    with pytest.raises(ValueError, match="exactly on a bound"):
+        sj.fit(sj.Model(sde, observe), table, method="particles", **QUIET)

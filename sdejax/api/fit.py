@@ -129,7 +129,9 @@ def fit(
         ):
             record = store and store.plan
             plan = (
-                recalled(asked, batch, record) if record else planned(asked, batch, chains, draws)
+                recalled(asked, batch, record, chains * draws)
+                if record
+                else planned(asked, batch, chains, draws)
             )
         done = _finished(plan, chains, draws, ess, timings, progress, store)
         table = rows.as_frame(np.arange(len(rows.time)))

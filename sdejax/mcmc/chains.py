@@ -101,7 +101,7 @@ class Chains:
     states: Any
     seeds: np.ndarray  # (series, chains, 2)
     nodes: int
-    faults: dict[int, int | None]  # series with no positive density, and the node at fault if known
+    faults: dict[int, Any]  # series with no positive density: the reason, the node, or None
     iteration: int = 0
     thin: int = 1  # moves for each draw
     spent: float = 0.0  # in work, as a likelihood counts it

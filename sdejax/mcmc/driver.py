@@ -87,7 +87,9 @@ class Run:
         """Why a series has no posterior, if it has none."""
         if series in self.mode.faults or series not in self.chains.faults:
             return self.mode.faults.get(series)
-        if (node := self.chains.faults[series]) is None:
+        if isinstance(node := self.chains.faults[series], str):
+            return node
+        if node is None:
             return explain_zero_density(
                 self.batch, series, Point(*(part[series] for part in self.mode.point))
             )

@@ -18,6 +18,7 @@ from ..problem.batch import Batch
 from .contest import Contender, with_particles
 from .jumps import tuner_for
 from .mesh import on_mesh, remeshed
+from .particles import obstacle
 from .plan import Plan, fineness, outlined, regridded, searched
 from .refining import can_refine, compile_check, errors_at_mode, refined, stabilised
 
@@ -35,7 +36,7 @@ def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0
     if not method.starts_from_plan and not (method.has_checked_grid and batch.is_automatic):
         return plan
     is_open = plan.is_chosen and batch.is_automatic
-    if is_open and draws and len(batch) == 1:
+    if is_open and draws and len(batch) == 1 and not obstacle(plan.batch):
         contender = Contender(plan, max(chains, 1) * draws, scouts=method.has_checked_grid)
         plan = dataclasses.replace(plan, contender=contender)
     may_mesh = is_open and not plan.traits.is_linear and not layout.obstacle(batch, plan.traits)
@@ -73,6 +74,10 @@ def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0
 
 
 def _tuned(plan: Plan, draws: int) -> Plan:
+    if found := obstacle(plan.batch):
+        raise ValueError(
+            f"The method 'particles' cannot take {found}. Use 'hmc', or give the others an error."
+        )
     tuners = [tuner_for(plan.batch, plan.traits, plan.region, i) for i in range(len(plan.batch))]
     for tuner in tuners:
         tuner.finish(
@@ -81,8 +86,8 @@ def _tuned(plan: Plan, draws: int) -> Plan:
     return with_particles(plan, tuners)
 
 
-def recalled(method: Method | None, batch: Batch, record: dict[str, Any]) -> Plan:
-    """The plan with which a stored run began."""
+def recalled(method: Method | None, batch: Batch, record: dict[str, Any], draws: int) -> Plan:
+    """The plan with which a stored run began. `draws` are those of all its chains."""
     plan = outlined(method or METHODS[record["method"]](), batch)
     if "filter" in record:
         tuner = tuner_for(plan.batch, plan.traits, plan.region)
@@ -97,6 +102,11 @@ def recalled(method: Method | None, batch: Batch, record: dict[str, Any]) -> Pla
         batch = plan.batch.with_steps([np.array(record["steps"])]).with_scheme(scheme)
         plan = dataclasses.replace(plan, batch=batch)
         plan = searched(plan) if plan.method.starts_from_plan else plan
+    if plan.mode and record.get("has_missed_mass"):
+        plan = dataclasses.replace(plan, mode=plan.mode._replace(has_missed_mass=True))
+    if record.get("is_contested"):
+        plan = dataclasses.replace(plan, contender=Contender(plan, draws, scouts=False))
+        plan.contender.heed(plan.mode)
     return dataclasses.replace(plan, rounds=record["rounds"])
 
 

@@ -30,6 +30,15 @@ from .particle_grid import RowGrid, Shift, shift_of
 _WIDENING = 1.3  # of the draws at which grids are compared, which sharpens the regression
 
 
+def obstacle(batch: Batch) -> str | None:
+    """Why the engine cannot take a model, if it cannot."""
+    has_other_exact = len(batch.outline.exact) > 1 and not batch.outline.is_counted
+    if has_other_exact and any(batch.at_bounds(data).any() for data in batch.datasets):
+        # Their noise may end when that state's does, and no last step could then meet them.
+        return "a state that is observed exactly on a bound, beside other exact observations"
+    return None
+
+
 class Tuner:
     """It works in installments, and stops whenever a fit would cost more than is allowed."""
 
@@ -54,6 +63,7 @@ class Tuner:
         self.best: tuple[float, dict[str, Any]] | None = None  # a log posterior, and its values
         self.conflict, self.is_settled, self.is_lost = -1, False, False
         self._hints: list[Mixture] = []
+        self._has_looked = True  # at the hints, with the present filter
         self._central_prior: float | None = None
         if batch.is_automatic:
             self.regrid(RowGrid.first(self.likelihood))
@@ -104,7 +114,7 @@ class Tuner:
     def hint(self, proposal: Mixture) -> None:
         """Somewhere to look, such as a mode that another search found."""
         self._hints.append(proposal)
-        self.is_settled = False
+        self.is_settled = self._has_looked = False
 
     def _round(self, proposal: Mixture) -> None:
         found = self.at(proposal.draw(self.rng, round_size(self.size)))
@@ -131,9 +141,13 @@ class Tuner:
         announce("tuning the particle filter")
         powers = []
         while self.spent < patience and not (powers and is_overdue()):
+            if self.power and not self.pool.rounds:
+                # A mode that was light under a rougher filter may be heavy under this one.
+                self.hint(self.proposal)
             self._round(evened(self.proposal))
-            while self._hints:
-                self._round(self._hints.pop())
+            if not self._has_looked:
+                self._round(Mixture.of_all(self._hints))
+                self._has_looked = True
             powers.append(self.pool.power())
             if powers[-1] > 0:
                 self.power, self.proposal = powers[-1], self.pool.fit(powers[-1], self.rng)
@@ -192,7 +206,11 @@ class Tuner:
     def cost(self, draws: int) -> float:
         """Of so many draws, as far as it can be foreseen."""
         more = max(self.variance / (2 * thresholds.FILTER_VARIANCE), 1)
-        return draws * self.thin * self.likelihood.work * more
+        return max(draws, thresholds.USUAL_DRAWS) * self.thin * self.likelihood.work * more
+
+    def _multiple(self, draws: int, allowed: float) -> float:
+        """Of the filter's work, that is allowed. Tuning takes as long for few draws as for many."""
+        return allowed / (max(draws, thresholds.USUAL_DRAWS) * max(self.likelihood.work, 1))
 
     def settle(self, draws: int, allowed: float) -> bool:
         """Whether it is ready to make these draws at that cost. It stops once it cannot be."""
@@ -204,7 +222,7 @@ class Tuner:
         while not self.is_settled and self.cost(draws) <= allowed and self.spent < patience:
             self.temper(patience)
             if self.spent < patience:
-                self._improve(math.inf, allowed / (draws * self.likelihood.work))
+                self._improve(math.inf, self._multiple(draws, allowed))
         is_sound = self.is_settled and self.power == 1 and self.errors is not None
         is_sound = is_sound and np.max(self.errors) <= thresholds.GRID_TOLERANCE  # pyright: ignore
         return is_sound and self.cost(draws) <= allowed
@@ -213,7 +231,7 @@ class Tuner:
         """Do the best that can be done at that cost, or at the least cost if that is more."""
         while not self.is_settled:
             self.temper()
-            self._improve(allowed / (draws * self.likelihood.work), math.inf)
+            self._improve(self._multiple(draws, allowed), math.inf)
         if fineness > 1 and self.grid:
             self.regrid(self.grid.times(fineness))
             self.finish(draws, 0)

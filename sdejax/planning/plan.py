@@ -107,6 +107,8 @@ class Plan:
             "steps": self.batch.datasets[0].steps.tolist(),
             "resolution": self.pilot and self.pilot.resolution,
             "rounds": self.rounds,
+            "is_contested": self.contender is not None,
+            "has_missed_mass": bool(self.mode and self.mode.has_missed_mass),
         }
 
 

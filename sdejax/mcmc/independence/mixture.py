@@ -1,5 +1,6 @@
 """A mixture of Student's t distributions, fitted to weighted draws on the host."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,12 @@ class Mixture(NamedTuple):
     @classmethod
     def single(cls, centre: np.ndarray, chol: np.ndarray) -> "Mixture":
         return cls(np.ones(1), np.asarray(centre, float)[None], np.asarray(chol, float)[None])
+
+    @classmethod
+    def of_all(cls, mixtures: Sequence["Mixture"]) -> "Mixture":
+        """With an equal share for each of their components."""
+        _, centres, chols = map(np.concatenate, zip(*mixtures, strict=True))
+        return cls(np.full(len(centres), 1 / len(centres)), centres, chols)
 
     def padded(self) -> "Mixture":
         index = np.minimum(np.arange(COMPONENTS), len(self.shares) - 1)

@@ -24,6 +24,10 @@ from .mixture import Mixture
 
 _FIRST_MOVES = 16  # from a state with no weight; after them, a chain is as good as a resampled draw
 _MOST_PROPOSALS = 1024  # that are held at once
+_NO_START = (
+    "Nearly every run of the particle filter lost all its particles. Use `method='hmc'`, or give "
+    "exact or very sharp observations a wider error."
+)
 
 
 class Tuned(eqx.Module):
@@ -113,9 +117,14 @@ class IndependenceChains(Chains):
 
 
 def _begin(chains: Chains) -> None:
+    """A chain that has yet to find a positive density starts where its series' best one is."""
     chains.advance(_FIRST_MOVES, 1)
-    lost = np.isinf(chains.states.log_weight).any(1)
-    chains.faults, chains.thin = dict.fromkeys(np.flatnonzero(lost).tolist()), chains.sampler.thin
+    weights = chains.states.log_weight
+    donors = np.where(np.isinf(weights), weights.argmax(1)[:, None], np.arange(weights.shape[1]))
+    series = np.arange(len(weights))[:, None]
+    chains.states = jax.tree.map(lambda part: part[series, donors], chains.states)
+    chains.faults = dict.fromkeys(np.flatnonzero(np.isinf(weights).all(1)).tolist(), _NO_START)
+    chains.thin = chains.sampler.thin
 
 
 class Particles(Method):
