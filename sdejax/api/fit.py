@@ -24,7 +24,8 @@ from ..mcmc.checkpoint import Checkpoint
 from ..mcmc.gradient.hmc import HMC
 from ..mcmc.method import Method
 from ..mcmc.registry import method_named
-from ..model.model import Model
+from ..model.model import Model, unknown_functions
+from ..planning.centring import centred
 from ..planning.choice import planned, recalled
 from ..planning.jumps import check_follows_jumps
 from ..planning.length import OVERDUE, Sampled, remedy, sampled
@@ -127,7 +128,7 @@ def fit(
             progress_bar(progress, None, "reading the model", "stage"),
             timed(timings := {}, "warmup"),
         ):
-            record = store and store.plan
+            record, batch = store and store.plan, centred(batch, unknown_functions(model))
             plan = (
                 recalled(asked, batch, record, chains * draws)
                 if record
@@ -269,5 +270,7 @@ def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
         origin=job.origin,
         thin=run.chains.thin,
     )
+    for note in result._check_functions():
+        warnings.warn(note, ConvergenceWarning, stacklevel=3)
     result._run = job
     return result

@@ -92,6 +92,9 @@ MOST_GRID_ROUNDS = 8
 
 # The particle engine.
 
+MOST_PROPOSED_PARAMETERS = 16
+"""With more, an independent proposal is seldom accepted, and the engine does not contend."""
+
 FIRST_PARTICLES = 128
 """Fewer would cost little less, as each call of a kernel has its overhead."""
 

@@ -36,7 +36,8 @@ def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0
     if not method.starts_from_plan and not (method.has_checked_grid and batch.is_automatic):
         return plan
     is_open = plan.is_chosen and batch.is_automatic
-    if is_open and draws and len(batch) == 1 and not obstacle(plan.batch):
+    is_few = batch.structure.size(False) <= thresholds.MOST_PROPOSED_PARAMETERS
+    if is_open and is_few and draws and len(batch) == 1 and not obstacle(plan.batch):
         contender = Contender(plan, max(chains, 1) * draws, scouts=method.has_checked_grid)
         plan = dataclasses.replace(plan, contender=contender)
     may_mesh = is_open and not plan.traits.is_linear and not layout.obstacle(batch, plan.traits)
