@@ -18,7 +18,7 @@ from .._numerics.progress import announce
 from ..integration.importance import Integral, integrate
 from ..integration.integrand import Effort
 from ..integration.particles import engine_integrand
-from ..integration.proposal import Proposal
+from ..integration.proposal import Proposal, Weights
 from ..integration.refinement import refined
 from ..likelihoods.base import AbstractLikelihood
 from ..likelihoods.guided.likelihood import guided_likelihood
@@ -35,7 +35,7 @@ from .em import expectation_maximisation
 from .estimators import Estimator
 from .filtered import filtered_maximum, secondary_mode
 from .optimum import Curvature, Optimum
-from .scoring import at_the_maximum, scored
+from .scoring import Scored, at_the_maximum, scored
 from .surface import Surface, Units
 
 _BUDGET = 2e7  # steps of path for the estimate that is reported
@@ -129,6 +129,25 @@ def _placed(mode: Mode, optimum: Optimum, units: Units, covariance: np.ndarray) 
     )
 
 
+def _by_sampling(found: Scored, weights: Weights, **fields: Any) -> Maximum:
+    """`weights` estimate the likelihood at the maximum."""
+    value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
+    check = {"log_likelihood": value, "error": error, "ess": float(weights.ess.min()), "shift": 0.0}
+    return Maximum(
+        covariance=found.covariance,
+        faults=found.faults,
+        trace=found.trace,
+        converged=found.converged,
+        statistics={},
+        check=check,
+        log_likelihood=value,
+        error=error,
+        is_sampled=True,
+        se_errors=found.se_errors,
+        **fields,
+    )
+
+
 def _by_chains(plan: Plan, bar: Any) -> Maximum:
     """Its log likelihood is a particle filter's, and its profiles are those of the search's."""
     assert plan.mode is not None
@@ -141,24 +160,15 @@ def _by_chains(plan: Plan, bar: Any) -> Maximum:
     plan = dataclasses.replace(plan, mode=_placed(mode, optimum, units, found.covariance))
     draws = at_the_maximum(found, chains)
     weights = refined(plan, Effort.aiming_at(0.1), keeps_grid=True).weights
-    value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
-    return Maximum(
-        plan,
-        optimum,
-        found.covariance,
-        found.faults,
-        found.trace,
-        found.converged,
-        {},
-        units,
-        draws,
-        {"log_likelihood": value, "error": error, "ess": float(weights.ess.min()), "shift": 0.0},
-        value,
-        error,
-        True,
-        refining.errors_at_mode(plan, chain_draws(chains)),
+    return _by_sampling(
+        found,
+        weights,
+        plan=plan,
+        optimum=optimum,
+        units=units,
+        draws=draws,
+        grid_error=refining.errors_at_mode(plan, chain_draws(chains)),
         stand_in="the linearised model, moved to the same maximum",
-        se_errors=found.se_errors,
     )
 
 
@@ -175,7 +185,6 @@ def _by_filter(plan: Plan, bar: Any) -> Maximum:
     away = effects - effects.mean(0)
     covariances = np.einsum("dui,duj->uij", away, away) / len(away)
     weights, precisions = runs.weights, newton.positive_inverse(covariances, 1e-150)
-    value, error = float(weights.log_integral.sum()), float(np.sqrt(weights.variance.sum()))
     # The grid was checked about the posterior, which says nothing of a maximum far from it.
     distance = np.abs(found.position - tuner.proposal.mean)
     is_near = (distance < 4 * np.sqrt(np.diag(tuner.proposal.covariance)))[found.faults == ""].all()
@@ -183,22 +192,14 @@ def _by_filter(plan: Plan, bar: Any) -> Maximum:
     def quadratic(position: np.ndarray) -> float:
         return float(-(change := position - found.position) @ found.information @ change / 2)
 
-    return Maximum(
-        plan,
-        Optimum(quadratic, found.position, found.precision, bounded),
-        found.covariance,
-        found.faults,
-        found.trace,
-        found.converged,
-        {},
-        Units(effects.mean(0, dtype=float), weights.log_integral, precisions),
-        (effects, states),
-        {"log_likelihood": value, "error": error, "ess": float(weights.ess.min()), "shift": 0.0},
-        value,
-        error,
-        True,
-        {name: e if is_near else np.nan * e for name, e in grid_errors([tuner]).items()},
-        se_errors=found.se_errors,
+    return _by_sampling(
+        found,
+        weights,
+        plan=plan,
+        optimum=Optimum(quadratic, found.position, found.precision, bounded),
+        units=Units(effects.mean(0, dtype=float), weights.log_integral, precisions),
+        draws=(effects, states),
+        grid_error={name: e if is_near else np.nan * e for name, e in grid_errors([tuner]).items()},
         stand_in="a quadratic in the unconstrained parameters",
         secondary=secondary_mode(tuner),
     )
