@@ -119,10 +119,10 @@ def _rough_errors(found: Maximum) -> list[str]:
         return []
     names = list(dict.fromkeys(map(found.plan.batch.structure.common_name, rough.tolist())))
     worst = found.se_errors.max()
-    size = f"up to {worst:.0%}" if np.isfinite(worst) else "unknown size"
+    size = f"{worst:.0%} or more" if np.isfinite(worst) else "an unknown amount"
     return [
-        f"The standard errors of {names} have a Monte Carlo error of {size}, as the budget "
-        "of the sampler that found the maximum ran out. Compare another `seed=`, or use `sj.fit`."
+        f"The standard errors of {names} may be out by {size}, as the budget ran out before their "
+        "Monte Carlo error was small. Compare another `seed=`, or use `sj.fit`."
     ]
 
 
