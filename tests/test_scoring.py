@@ -145,7 +145,10 @@ def test_seeds_agree_on_the_standard_errors_or_a_warning_names_them(monkeypatch)
     assert not any("standard errors of" in text for text in first.warnings + second.warnings)
     np.testing.assert_allclose(first.summary()["se"], second.summary()["se"], rtol=0.15)
     monkeypatch.setattr(scoring, "_MOST_ROUNDS", 1)
-    with pytest.warns(sj.ConvergenceWarning, match=r"standard errors of \['\w+'"):
+    monkeypatch.setattr("sdejax.api.estimate.TOLERABLE_SE", 1e-3)  # which one round cannot reach
+    with pytest.warns(
+        sj.ConvergenceWarning, match=r"standard errors of \['rate', 'mean', 'sigma'\]"
+    ):
         estimate(0)
 
 

@@ -28,9 +28,9 @@ class _EngineIntegrand(Integrand):
     def at(self, common: np.ndarray, white: np.ndarray, rng: Any, **_: Any) -> Draws:  # pyright: ignore[reportIncompatibleMethodOverride]
         points = np.broadcast_to(common, (len(white), common.shape[-1]))
         found = estimates(self.likelihood, points, rng.normal(size=(len(white), 2)))
-        units, effects, states, _ = found.filtered
-        weights = self.proposal.weigh(white, np.asarray(units, float))
-        return Draws(weights, np.asarray(found.log_prior, float), effects, states)
+        filtered, log_prior = found.filtered, np.asarray(found.log_prior, float)
+        weights = self.proposal.weigh(white, np.asarray(filtered.log_likelihood, float))
+        return Draws(weights, log_prior, filtered.effects, filtered.states)
 
 
 def engine_integrand(likelihood: Any) -> Integrand:
