@@ -16,9 +16,11 @@ from .io.sbml.network import read_sbml
 from .io.tables import read_table
 from .model.effects import GammaPrecision, Input, Linear, Random, Shared
 from .model.forcing import Dose
+from .model.jumps import Jump
 from .model.model import Model
 from .model.reactions import Reactions
 from .model.sde import SDE, Param
+from .model.smooth import Smooth
 from .model.stationary import Stationary
 from .predict.simulation import simulate
 from .results.estimate import Estimate
@@ -36,6 +38,7 @@ __all__ = [
     "Fits",
     "GammaPrecision",
     "Input",
+    "Jump",
     "Likelihood",
     "Linear",
     "Model",
@@ -43,6 +46,7 @@ __all__ = [
     "Random",
     "Reactions",
     "Shared",
+    "Smooth",
     "Stationary",
     "Unconstrained",
     "bridges",

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 from jaxtyping import Array, Float
 
 from .._compile.runtime import call, vmap
+from .._compile.unroll import known_zeros
 from ..data.dataset import Dataset
 from ..model.forcing import with_inputs
-from ..model.jumps import declared_jumps, jump_rates, normal_moments
+from ..model.jumps import declared_jumps, jump_rates, jump_responses, normal_moments
+from ..model.sde import SDE
+from ..model.sizes import smooth_size
 from ..paths.lamperti import depends_on_argument
 from ..problem.problem import Problem
 from .traits import central_unit, first_unit
@@ -24,6 +28,35 @@ class JumpTraits(NamedTuple):
     is_constant: bool = False  # so are the drift and the noise, and then steps leave no bias
     is_mixture: bool = False  # sizes are also fixed or normal, whatever the state
     reads_inputs: bool = False
+    # The one state that is no regime, if nothing varies in time and its jumps' sizes are smooth.
+    diffusing: int | None = None
+
+
+def _everything(sde: SDE, t: Array, x: Array) -> list[Any]:
+    parts = [sde.drift(t, x), sde.covariance(t, x), sde.in_domain(t, x)]
+    return [*parts, jump_responses(sde, t, x)]
+
+
+def _diffusing(sde: SDE, noisy: tuple[bool, ...]) -> int | None:
+    if sum(noisy) != 1 or sde.state_bounds():
+        return None
+    state, t, x = noisy.index(True), jnp.zeros(()), jnp.ones(len(noisy))
+    regimes = np.flatnonzero(~np.array(noisy))
+
+    def sizes(x: Array, noise: Array) -> list[Array | None]:
+        return [smooth_size(jump.size, noise) for jump in declared_jumps(sde, t, x)]
+
+    def switches(both: tuple[Array, Array]) -> list[Array]:
+        moved = jnp.stack([both[0] if is_noisy else x[i] for i, is_noisy in enumerate(noisy)])
+        return [size[i] for size in sizes(moved, both[1]) if size is not None for i in regimes]
+
+    is_usable = all(size is not None for size in sizes(x, x))
+    is_usable = is_usable and known_zeros(lambda x: sde.drift(t, x), x)[regimes].all()
+    is_usable = is_usable and not any(
+        isinstance(jump.size, dist.MultivariateNormal) and len(regimes)
+        for jump in declared_jumps(sde, t, x)
+    )
+    return state if is_usable and not depends_on_argument(switches, (t, x)) else None
 
 
 def jump_traits(problem: Problem) -> JumpTraits:
@@ -56,7 +89,12 @@ def jump_traits(problem: Problem) -> JumpTraits:
         )
         sizes = moments(with_inputs(unit.sde, given["levels"]), given["t"], given["x"])
         is_normal = all(size is not None for size in sizes) and ignores(changing, moments)
-        found.append(JumpTraits(is_steady, is_constant, is_constant and is_normal))
+        is_timeless = ignores(["t", "levels"], _everything)
+        sde = with_inputs(unit.sde, given["levels"])
+        diffusing = _diffusing(sde, problem.structure.noisy) if is_timeless else None
+        found.append(
+            JumpTraits(is_steady, is_constant, is_constant and is_normal, False, diffusing)
+        )
 
     eqx.filter_eval_shape(examine, problem)
     return found[0]

@@ -11,7 +11,7 @@ from jaxtyping import Array, Float, ScalarLike
 from numpyro.distributions.distribution import validation_enabled
 
 RECORDED = "~ jumps"
-"""Among a draw's values: the jumps of each kind in the interval that ends at each node."""
+"""Among a draw's values: above zero if a jump of a kind fell in the interval before a node."""
 
 
 @dataclasses.dataclass(frozen=True)

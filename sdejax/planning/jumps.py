@@ -12,9 +12,17 @@ from .._compile.runtime import as_working
 from .._numerics.deadline import is_overdue
 from ..analysis.jumps import checked_starts, jump_traits
 from ..analysis.traits import Traits, central_unit, first_unit
+from ..diagnostics import thresholds
+from ..likelihoods.particle.cells import MOST_CELLS, NetworkLikelihood, network_likelihood
 from ..likelihoods.particle.jumping import JumpLikelihood
 from ..likelihoods.particle.likelihood import ParticleLikelihood
-from ..likelihoods.particle.summed import SummedLikelihood, finite_likelihood, mixture_likelihood
+from ..likelihoods.particle.mesh import Layout, first_layout, mesh_likelihood
+from ..likelihoods.particle.summed import (
+    LatticeLikelihood,
+    SummedLikelihood,
+    lattice_likelihood,
+    mixture_likelihood,
+)
 from ..mcmc.independence.estimates import BATCH
 from ..mcmc.independence.sampler import Particles
 from ..mcmc.independence.tempering import Pool
@@ -22,13 +30,17 @@ from ..mcmc.method import Method
 from ..paths.jumps import MAX_EVENTS
 from ..paths.region import Region
 from ..problem.batch import Batch
-from .particle_grid import Shift
+from .particle_grid import Shift, shift_of
 from .particles import Tuner
 
 _FIRST_JUMPS = 8  # of one kind in an interval, in a sum; a particle may have four times as many
 _TURNOVER = 16  # the reactions in an interval that are first allowed, for each individual
 _LOST_MASS = 0.01  # in log likelihood, that the inner part of a sum's range may lose
 _LOST_VARIANCE = 10.0  # that is counted for a row at which every particle was lost
+_PILOT_POWER = 0.2  # of the likelihood, at which the states' posterior is near enough to lay a mesh
+_NOISELESS_WORTH = (
+    6  # a mesh's work over the first filter's, which would need more particles and steps
+)
 _MOST_RESCUES = 2  # by allowing more events, when every particle was lost
 
 
@@ -57,22 +69,70 @@ class JumpTuner(Tuner):
             has_grid=not self._traits.is_constant or bool(region.bounds),
         )
         self._rescues, self._is_cut, self._has_compared = 0, False, bool(len(batch.outline.exact))
+        self._mesh: Layout | None = None
+        self._may_mesh = self._is_plain and self._traits.diffusing is not None and not region.bounds
+        self._may_mesh &= batch.is_automatic and not len(batch.outline.exact)
         self._take(int(2 * largest) + 16 if is_counted else _FIRST_JUMPS)
+
+    @property
+    def _is_plain(self) -> bool:
+        """With no effects, doses or resets, so that one transition serves every unit."""
+        outline, infusion = self.batch.outline, self.data.forcing.infusion
+        is_driven = outline.jumps or outline.estimates_doses or infusion is not None
+        return not (self.batch.structure.size(True) or is_driven) and bool(self.data.steps.any())
+
+    def _take_mesh(self, layout: Layout) -> None:
+        self.likelihood, self._mesh, self.grid = mesh_likelihood(self._filter, layout), layout, None
+
+    def _mesh_errors(self, layout: Layout, points: np.ndarray) -> np.ndarray:
+        """By parameter, from the shift to a mesh that is finer and wider."""
+        logs = [
+            self.at(points, mesh_likelihood(self._filter, each)).log_likelihood
+            for each in (layout, layout.finer())
+        ]
+        with np.errstate(invalid="ignore"):
+            changes = (logs[1] - logs[0])[:, None]
+        shift = shift_of(points - self.proposal.mean, self.proposal.covariance, changes)
+        return 2 * shift.high
+
+    def _try_mesh(self) -> bool:
+        """Once the particles have found the posterior, and so the range of the states."""
+        if not self._may_mesh or self.power < _PILOT_POWER:
+            return False
+        self._may_mesh, points = False, self.proposal.draw(self.rng, BATCH, 1.0)
+        pilot = self.at(points)
+        is_possible = np.isfinite(pilot.log_likelihood)
+        if is_possible.mean() < 0.9 or self._traits.diffusing is None:
+            return False
+        states = pilot.filtered.states[is_possible].astype(float)
+        layout = first_layout(states, self.data.steps > 0, self._traits.diffusing)
+        while layout and layout.cells <= MOST_CELLS:
+            mesh = mesh_likelihood(self._filter, layout)
+            if mesh.work > _NOISELESS_WORTH * self.likelihood.work:
+                break
+            if self._mesh_errors(layout, points).max() < thresholds.GRID_TOLERANCE / 2:
+                # An unbiased estimate is seldom far too high, unless the mesh lacks some paths.
+                excess = (pilot.log_likelihood - self.at(points, mesh).log_likelihood)[is_possible]
+                if excess.mean() < 3 * excess.std() / math.sqrt(len(excess)):
+                    self._take_mesh(layout)
+                break
+            layout = layout.finer()
+        return self._mesh is not None
 
     def _summed(self, reach: int) -> SummedLikelihood | None:
         base, data, structure = self._filter, self.data, self.batch.structure
-        outline, forcing = structure.outline, data.forcing
-        is_plain = not (structure.size(True) or outline.jumps or outline.estimates_doses)
-        if not (reach and is_plain and base.intervals.steps.any() and not base.has_grid):
+        outline = structure.outline
+        if not (reach and self._is_plain and base.intervals.steps.any() and not base.has_grid):
             return None
         if outline.is_counted:
             if self._traits.reads_inputs:
                 return None
-            return finite_likelihood(base, self._starts, self._stoichiometry(), reach)
+            parts = (base, self._starts, self._stoichiometry(), reach)
+            found = filter(None, (network_likelihood(*parts), lattice_likelihood(*parts)))
+            return min(found, key=lambda likelihood: likelihood.steps, default=None)
         is_seen = not np.isnan(data.known[data.steps > 0]).any() and all(structure.noisy)
         is_seen &= structure.noises == len(outline.states) and structure.live is None
-        is_mixture = self._traits.is_mixture and is_seen and forcing.infusion is None
-        return mixture_likelihood(base, reach) if is_mixture else None
+        return mixture_likelihood(base, reach) if self._traits.is_mixture and is_seen else None
 
     def _stoichiometry(self) -> np.ndarray:
         def network(problem: Any) -> Any:
@@ -107,8 +167,13 @@ class JumpTuner(Tuner):
 
     @property
     def reason(self) -> str:
-        likelihood, is_counted = self.likelihood, self.batch.outline.is_counted
-        if self._reach and is_counted:
+        likelihood = self.likelihood
+        if self._mesh:
+            cells = likelihood.particles
+            return f"one state diffuses, so its density is carried on a mesh of {cells} cells"
+        if isinstance(likelihood, LatticeLikelihood):
+            return "the data tell how often each reaction fired, so the likelihood is exact"
+        if isinstance(likelihood, NetworkLikelihood):
             return f"the counts take {likelihood.particles} values, so the likelihood is exact"
         if self._reach:
             return "the likelihood is exact, as a Poisson mixture of normal densities"
@@ -117,20 +182,26 @@ class JumpTuner(Tuner):
         return f"{likelihood.particles} particles go from jump to jump, with no time step"
 
     def record(self) -> dict[str, Any]:
-        most = 0 if self._reach else int(self.likelihood.most_events)  # pyright: ignore[reportAttributeAccessIssue]
-        return super().record() | {"jumps": (self._reach, most, self.likelihood.is_guided)}
+        most = int(getattr(self.likelihood, "most_events", 0))
+        return super().record() | {
+            "jumps": (self._reach, most, self.likelihood.is_guided, self._mesh)
+        }
 
     def recall(self, record: dict[str, Any]) -> None:
-        reach, most, is_guided = record["jumps"]
+        reach, most, is_guided, mesh = record["jumps"]
         self._filter = dataclasses.replace(
             self._filter, most_events=np.int32(most), is_guided=is_guided
         )
         self._take(reach)
+        if mesh:
+            self._take_mesh(Layout(*mesh))
         super().recall(record)
 
     def temper(self, patience: float = math.inf) -> None:
         super().temper(patience)
-        while not is_overdue() and (self.widen() or self._drop_guide()):
+        while not (self._mesh or is_overdue()) and (
+            self.widen() or self._try_mesh() or self._drop_guide()
+        ):
             self.pool, self.errors = Pool(), None
             super().temper(patience)
 
@@ -180,7 +251,10 @@ class JumpTuner(Tuner):
         return self.likelihood is not guided
 
     def _checked_grid(self) -> tuple[Shift, np.ndarray]:
-        if self._filter.has_grid and not self._is_cut:
+        if self._mesh:
+            errors = self._mesh_errors(self._mesh, self.proposal.draw(self.rng, BATCH, 1.0))
+        elif self._filter.has_grid and not self._is_cut:
             return super()._checked_grid()
-        errors = np.full(max(self.size, 1), np.inf if self._is_cut else 0.0)
+        else:
+            errors = np.full(max(self.size, 1), np.inf if self._is_cut else 0.0)
         return Shift(errors, errors, np.ones(self._filter.intervals.steps.shape[1])), errors

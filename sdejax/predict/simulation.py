@@ -30,6 +30,7 @@ from ..paths.schemes import EULER
 from ..problem.problem import build_problem
 from ..problem.resolution import examine, prepared, walk_of
 from ..problem.structure import Structure
+from .calls import Paths, box_warnings
 from .jumps import check_jumped, check_jumps
 from .observing import Wanted, observed_rows, over_windows, wanted_rows
 from .stepping import Stepper, stepper_for
@@ -256,7 +257,9 @@ def simulate(
             f"which the law of {model.columns[column]!r} is not defined. Check the parameters and "
             "that law."
         )
-    for note in wanted.notes:
+    with working_precision(precision):
+        notes = box_warnings(model, dataset, Paths(drawn, states, nodes, rows.time))
+    for note in wanted.notes + notes:
         warnings.warn(note, stacklevel=2)
     table = tidy(model, rows.table.frame, states, observed, draws is not None)
     table.attrs["parameters"] = {

@@ -162,7 +162,6 @@ def single(model: Model, dataset: Dataset, init: Mapping[str, Any] | None, seed:
     check_initial(model, dataset)
     model = prepared(model)
     structure = examine(model, dataset)  # first, as it finds what is wrong with a model
-    structure.outline.refuse_jumps("fitting", "Use `sj.simulate`.")
     if (changed := with_positive_starts(model, dataset)) is not model:
         model, structure = changed, examine(changed, dataset)
     return Batch(walk_of(model), structure, [dataset], start_values(structure, dataset, init), seed)

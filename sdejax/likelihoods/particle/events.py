@@ -21,10 +21,10 @@ from ..._numerics.kalman import Measurement
 from ..._numerics.streams import Stream
 from ...model.forcing import with_inputs
 from ...model.jumps import declared_jumps, jump_rates
+from ...model.sizes import size_from
 from ...paths.jumps import possible_hazards
 from ...paths.schemes import State
 from .moves import Passage, tilted
-from .sizes import size_from
 
 Rates = Float[Array, " kinds"]
 
@@ -66,6 +66,11 @@ def _picked(is_chosen: Bool[Array, " n"], options: Any) -> Any:
 class _Events:
     passage: Passage  # whose doses have been given
     is_steady: bool  # the rates are constant from one event to the next
+
+    @property
+    def least_rate(self) -> Scalar:
+        duration = self.passage.row.duration
+        return jnp.where(duration > 0, _LEAST_JUMPS / duration, 0.0)
 
     def sde_at(self, t: Scalar) -> tuple[Any, Any]:
         forcing = self.passage.row.forcing
@@ -112,7 +117,7 @@ class ReactionEvents(_Events):
         frozen = before = self.rates(t, x)
         if not self.is_steady:
             frozen = (before + self.rates(t + jnp.minimum(window, 1 / before.sum()), x)) / 2
-            frozen += _LEAST_JUMPS / self.passage.row.duration / len(frozen)
+            frozen += self.least_rate / len(frozen)
         used, longest, ratios = frozen, window, None
         if way.tilt is not None:  # which is computed afresh, at the least, as the end draws near
             ratios = self._ratios(t, x, frozen, left)
@@ -246,7 +251,7 @@ class JumpEvents(_Events):
         x += scheme.driven(unit.sde, row.forcing).drift(t, x) * horizon
         after = self.rates(t + horizon, scheme.region.clip(unit.sde, x))
         after = jnp.where(after < jnp.inf, after, before)
-        return (before + after) / 2 + _LEAST_JUMPS / row.duration
+        return (before + after) / 2 + self.least_rate
 
     def advance(self, way: Way, stream: Stream, index: Int[Array, ""], is_blind: Array) -> Way:
         passage, y, (t, window, left) = self.passage, jnp.stack(way.y), self.clock(way.position)

@@ -149,7 +149,7 @@ class ParticleLikelihood(AbstractLikelihood):
             unit = problem.walk(lambda site: (shared | effects)[site.name], covariates)
             if unit.schedule is not None or unit.restarts is not None:
                 alone = delivered(unit, map_arrays(lambda part: part[None], row))
-                row = map_arrays(lambda part: part[0], alone)
+                row = map_arrays(lambda part: part[0], alone)._replace(steps=row.steps)
             return Passage(self.scheme, problem.structure, unit, row)
 
         def move(particles: _Particle, inputs: tuple) -> tuple[_Particle, Array]:

@@ -29,12 +29,9 @@ from ...paths.jumps import possible_hazards
 from ...problem.problem import Point
 from .likelihood import ParticleLikelihood
 
-MOST_CELLS, MOST_TERMS = 300, 200
-"""Past these, the particle filter costs less."""
-
+_MOST_TERMS, _MOST_SUMS = 200, 5e7  # of a mixture and a lattice; past them, particles cost less
+_SUMS_A_STEP = 4  # that a lattice does in the time of a particle's step
 _INNER = 0.7  # of the range, against which the whole is checked
-_LEAST_SQUARINGS = 10  # of a step, to the shortest interval; its error falls as 4 to this power
-_PRODUCTS_A_STEP = 60  # that a matrix product does in the time of a particle's step
 
 
 class SummedLikelihood(ParticleLikelihood):
@@ -61,7 +58,7 @@ class SummedLikelihood(ParticleLikelihood):
         return dataclasses.replace(self, is_kept=(self.counts <= _INNER * reach).all(1))
 
     def _rows(
-        self, unit: Unit, t0: Scalar, intervals: Intervals, uniforms: Float[Array, " rows"]
+        self, unit: Unit, t0: Scalar, intervals: Intervals, uniforms: Float[Array, "rows n"]
     ) -> tuple[Array, Array, Array]:
         """By row: the log likelihood's increment, and a draw of the state and of the jumps."""
         raise NotImplementedError
@@ -80,13 +77,15 @@ class SummedLikelihood(ParticleLikelihood):
     ) -> tuple[Array, tuple[Array, ...], tuple[Array, ...]]:
         unit = self.problem.walk(lambda site: shared[site.name], covariates)
         first = self.problem.checked_densities(unit, unit.start, opening).sum()
-        uniforms = jax.vmap(fused(stream.uniform))(jnp.arange(len(most_steps), dtype=jnp.int32))
+        shape = (len(most_steps), 3 + self.problem.outline.jump_kinds)
+        numbers = jnp.arange(math.prod(shape), dtype=jnp.int32)
+        uniforms = jax.vmap(fused(stream.uniform))(numbers).reshape(shape)
         increments, *drawn = self._rows(unit, t0, intervals, uniforms)
         later = (jnp.where(intervals.steps > 0, increments, 0.0), *drawn)
         return jnp.zeros(0), (first, unit.start, jnp.zeros(self.problem.outline.jump_kinds)), later
 
 
-def _drawn(weights: Float[Array, " n"], uniform: Scalar) -> Int[Array, ""]:
+def drawn_index(weights: Float[Array, " n"], uniform: Scalar) -> Int[Array, ""]:
     sums = jnp.cumsum(jax.lax.stop_gradient(weights))
     return jnp.argmax(sums >= uniform * sums[-1])
 
@@ -101,7 +100,7 @@ class MixtureLikelihood(SummedLikelihood):
         return float(self.intervals.known.size * len(self.counts) * 2)
 
     def _rows(
-        self, unit: Unit, t0: Scalar, intervals: Intervals, uniforms: Float[Array, " rows"]
+        self, unit: Unit, t0: Scalar, intervals: Intervals, uniforms: Float[Array, "rows n"]
     ) -> tuple[Array, Array, Array]:
         ends = jnp.nan_to_num(intervals.known)
         starts = jnp.concatenate([unit.start[None], ends[:-1]])
@@ -124,99 +123,75 @@ class MixtureLikelihood(SummedLikelihood):
             terms = jnp.where(self.is_kept, terms - self.log_factorials, -jnp.inf)
             weights = jnp.exp(terms - (peak := jax.lax.stop_gradient(terms.max())))
             total = peak + jnp.log(weights.sum()) + unit.log_density(end, row.observed)
-            return total, end, jnp.asarray(self.counts)[_drawn(weights, uniform)]
+            return total, end, jnp.asarray(self.counts)[drawn_index(weights, uniform)]
 
-        return jax.vmap(one)(intervals, starts, ends, uniforms)
+        return jax.vmap(one)(intervals, starts, ends, uniforms[:, 0])
 
 
-class FiniteLikelihood(SummedLikelihood):
-    """The forward algorithm over a network's counts. A path that leaves their range is lost.
+class LatticeLikelihood(SummedLikelihood):
+    """For a network that is observed whole, and whose changes tell how often each reaction fired.
 
-    The transition over a short `step` is squared again and again, and each interval is crossed by
-    the squares that make up its length.
+    Those numbers only grow, so an interval's paths lie in a box (Sherlock 2021). Its `counts` are
+    the ticks of a clock that outruns every hazard there, which is uniformisation.
     """
 
-    targets: Int[Leaf, "terms reactions"]  # or -1, for a place outside them
-    step: Float[Leaf, ""]
-    levels: tuple[int, ...] = eqx.field(static=True)  # the squares that some interval uses
+    box: tuple[int, ...] = eqx.field(static=True)
 
     @property
     def steps(self) -> float:
-        cells, rows = len(self.counts), self.intervals.steps.size
-        products = cells**2 * (cells * (max(self.levels) + 4) + 8 * rows * len(self.levels))
-        return products / _PRODUCTS_A_STEP + 4.0 * rows * cells
-
-    def _changes(self, unit: Unit, t0: Scalar) -> list[Array]:
-        """The transition over each of the `levels`, less the identity, which keeps its digits."""
-        sde: Any = with_inputs(unit.sde, _any_levels(self.problem.covariates))
-        hazards = jax.vmap(unrolled(lambda x: possible_hazards(sde, t0, x)))(self.counts)
-        identity, reaches = (
-            jnp.eye(len(hazards)),
-            self.targets[..., None] == np.arange(len(hazards)),
-        )
-        rates = (hazards[..., None] * reaches).sum(1) * self.is_kept
-        generator = (rates - identity * hazards.sum(1)) * self.step
-        # This Padé approximant is of second order, and decays however stiff the rates are.
-        first = generator - generator @ generator / 2
-        change = jnp.linalg.solve(identity - first, first)
-        changes = [change]
-        for _ in range(max(self.levels)):
-            changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
-        return [changes[level] for level in self.levels]
+        return self.intervals.steps.size * math.prod(self.box) * len(self.counts) / _SUMS_A_STEP
 
     def _rows(
-        self, unit: Unit, t0: Scalar, intervals: Intervals, uniforms: Float[Array, " rows"]
+        self, unit: Unit, t0: Scalar, intervals: Intervals, uniforms: Float[Array, "rows n"]
     ) -> tuple[Array, Array, Array]:
-        cells, changes = jnp.asarray(self.counts), self._changes(unit, t0)
-        shares = _digits(intervals.duration / self.step, self.levels, jnp)
+        sde: Any = with_inputs(unit.sde, any_levels(self.problem.covariates))
+        ends = jnp.nan_to_num(intervals.known)
+        starts = jnp.concatenate([unit.start[None], ends[:-1]])
+        fired = jnp.round((ends - starts) @ np.linalg.pinv(sde.stoichiometry).T)
+        places = np.indices(self.box).reshape(len(self.box), -1).T.astype(ends.dtype)
 
-        def moved(mass: Array, shares: Array, changes: list[Array]) -> Array:
-            for share, change in zip(jnp.unstack(shares), changes, strict=True):
-                mass += share * (mass @ change)
-            return jnp.maximum(mass, 0)
+        def hazards_at(start: Array, fired: Array, place: Array) -> tuple[Array, ...]:
+            x = start + sde.stoichiometry @ place
+            is_inside = (place <= fired).all() & (x >= 0).all()
+            return jnp.unstack(jnp.where(is_inside, possible_hazards(sde, t0, x), 0.0))
 
-        def densities(row: Observed) -> Array:
-            each = unrolled(lambda x: self.problem.checked_densities(unit, x, row).sum())
-            return jax.vmap(each)(cells)
+        each = jax.vmap(jax.vmap(unrolled(hazards_at), (None, None, 0)), (0, 0, None))
+        hazards = each(starts, fired, places)
+        pace = jax.lax.stop_gradient(sum(hazards).max(1) + 1e-6 / intervals.duration.max())  # pyright: ignore[reportAttributeAccessIssue]
+        strides = [math.prod(self.box[axis + 1 :]) for axis in range(len(self.box))]
+        stays = 1 - sum(hazards) / pace[:, None]
 
-        def forward(mass: Array, row: tuple) -> tuple[Array, tuple]:
-            mass = moved(mass, row[0], changes) * row[1]
-            total = mass.sum()
-            return (mass := mass / jnp.where(total > 0, total, 1.0)), (total, mass)
+        def shifted(values: Array, stride: int) -> Array:
+            return jnp.pad(values[:, : values.shape[1] - stride], ((0, 0), (stride, 0)))
 
-        def backward(ahead: Array, row: tuple) -> tuple[Array, Array]:
-            shares, mass, uniform = row
-            cell = _drawn(mass * ahead, uniform)
-            if len(changes) == 1:
-                ahead = (np.arange(len(cells)) == cell) + shares[0] * changes[0][:, cell]
-                return jnp.maximum(ahead, 0), cell
-            ahead = (np.arange(len(cells)) == cell).astype(mass.dtype)
-            return moved(ahead, shares, [change.T for change in changes]), cell
+        arrivals = [
+            shifted(hazard / pace[:, None] * (places[:, axis] < self.box[axis] - 1), strides[axis])
+            for axis, hazard in enumerate(hazards)
+        ]
+        rows, last = np.arange(len(ends)), (fired @ np.array(strides)).astype(jnp.int32)
 
-        logs = jax.vmap(densities)(intervals.observed)
-        logs = jnp.where(logs < jnp.inf, logs, -jnp.inf)
-        peaks = jax.lax.stop_gradient(logs.max(1))
-        first = (cells == unit.start).all(1).astype(cells.dtype)
-        totals, masses = jax.lax.scan(forward, first, (shares, jnp.exp(logs - peaks[:, None])))[1]
-        rows = (shares, masses, uniforms)
-        path = jax.lax.scan(backward, jnp.ones(len(cells)), rows, reverse=True)[1]
-        return peaks + jnp.log(totals), cells[path], jnp.zeros((len(path), 1))
+        def tick(mass: Array, _: None) -> tuple[Array, Array]:
+            moves = (a * shifted(mass, stride) for a, stride in zip(arrivals, strides, strict=True))
+            return sum(moves, stays * mass), mass[rows, last]
+
+        first = jnp.zeros_like(stays).at[:, 0].set(1.0)
+        arrived = jax.lax.scan(tick, first, length=len(self.counts))[1]
+        expected = pace * jnp.where(intervals.steps > 0, intervals.duration, 1.0)
+        logs = self.counts * jnp.log(expected) - expected - jax.lax.lgamma(self.counts + 1)
+        total = (jnp.exp(logs) * arrived * self.is_kept[:, None]).sum(0)
+        is_met = (starts + fired @ sde.stoichiometry.T == ends).all(1) & (fired >= 0).all(1)
+        is_met &= (fired < np.array(self.box)).all(1)
+        total = jnp.where(intervals.steps > 0, total * is_met, 1.0)
+        measured = jax.vmap(unit.log_density)(ends, intervals.observed)
+        return jnp.log(total) + measured, ends, fired.sum(1, keepdims=True)
 
 
-def _any_levels(covariates: Covariates) -> Any:
+def any_levels(covariates: Covariates) -> Any:
+    """For an SDE that reads no input, though the observations may."""
     return None if covariates.levels is None else covariates.levels[0]
 
 
-def _digits(lengths: Any, levels: Any, xp: Any) -> Any:
-    """Each length in binary. The lowest level takes what is left over, fraction and all."""
-    digits = []
-    for level in levels[:0:-1]:
-        digits.append(xp.floor(lengths / 2**level + 1e-5))
-        lengths = lengths - digits[-1] * 2**level
-    return xp.stack([lengths / 2 ** levels[0], *digits[::-1]], axis=-1)
-
-
-def _fields(base: ParticleLikelihood, counts: np.ndarray) -> dict[str, Any]:
+def summed_fields(base: ParticleLikelihood, counts: np.ndarray) -> dict[str, Any]:
     fields = {f.name: getattr(base, f.name) for f in dataclasses.fields(ParticleLikelihood)}
     is_kept, counts = np.ones(len(counts), bool), as_working(counts.astype(float))
     return fields | {"particles": len(counts), "counts": counts, "is_kept": is_kept}
@@ -224,35 +199,23 @@ def _fields(base: ParticleLikelihood, counts: np.ndarray) -> dict[str, Any]:
 
 def mixture_likelihood(base: ParticleLikelihood, reach: int) -> MixtureLikelihood | None:
     """With up to `reach` jumps of each kind in an interval."""
-    if (reach + 1) ** (kinds := base.problem.outline.jump_kinds) > MOST_TERMS:
+    if (reach + 1) ** (kinds := base.problem.outline.jump_kinds) > _MOST_TERMS:
         return None
     counts = np.array([*itertools.product(range(reach + 1), repeat=kinds)])
     logs = as_working(gammaln(counts + 1).sum(1))
-    return MixtureLikelihood(**_fields(base, counts), log_factorials=logs)
+    return MixtureLikelihood(**summed_fields(base, counts), log_factorials=logs)
 
 
-def finite_likelihood(
+def lattice_likelihood(
     base: ParticleLikelihood, starts: np.ndarray, changes: np.ndarray, reach: int
-) -> FiniteLikelihood | None:
-    """On the counts up to `reach` to which reactions with these `changes` lead from the starts."""
-    cells = [*dict.fromkeys(map(tuple, starts.astype(int).tolist()))]
-    numbers, targets = {cell: number for number, cell in enumerate(cells)}, []
-    for cell in cells:  # which grow meanwhile
-        neighbours = [*map(tuple, (cell + changes.T.astype(int)).tolist())]
-        for other in neighbours:
-            if other not in numbers and 0 <= min(other) <= max(other) <= reach:
-                numbers[other] = len(cells)
-                cells.append(other)
-        targets.append([numbers.get(other, -1) for other in neighbours])
-        if len(cells) > MOST_CELLS:
-            return None
-    gaps = np.asarray(base.intervals.duration, float)[base.intervals.steps > 0]
-    top = _LEAST_SQUARINGS + math.ceil(math.log2(gaps.max() / gaps.min()) - 1e-3)
-    step = gaps.max() / 2**top
-    is_used = (np.abs(_digits(gaps / step, range(top + 1), np)) > 1e-2).any(0)
-    return FiniteLikelihood(
-        **_fields(base, np.array(cells)),
-        targets=np.array(targets, np.int32),
-        step=as_working(step),
-        levels=tuple(np.flatnonzero(is_used).tolist()),
-    )
+) -> LatticeLikelihood | None:
+    """With up to `reach` ticks in an interval, for reactions that make these `changes`."""
+    known, is_real = np.asarray(base.intervals.known, float), base.intervals.steps > 0
+    moves = np.diff(known, axis=1, prepend=starts[:, None])[is_real]
+    if np.isnan(moves).any() or np.linalg.matrix_rank(changes) < changes.shape[1]:
+        return None
+    box = np.maximum(np.round(moves @ np.linalg.pinv(changes).T).max(0), 0) + 1
+    if box.prod() * is_real.size * reach > _MOST_SUMS:
+        return None
+    fields = summed_fields(base, np.arange(reach + 1)[:, None]) | {"particles": int(box.prod())}
+    return LatticeLikelihood(**fields, box=tuple(box.astype(int).tolist()))
