@@ -140,7 +140,7 @@ class _InLogarithms(SDE):
         return drift - half * linalg.diagonal(self.covariance(t, x))
 
     def _shrink(self, y: Array) -> Array:
-        return 1 / self.region.stretch(y)
+        return self.region.stretch(-y)  # a quotient's derivatives would overflow sooner
 
     def diffusion(self, t: ScalarLike, x: Float[Array, " d"]) -> Float[Array, "d k"]:
         x = self._held(x)
