@@ -20,9 +20,16 @@ from ..mle.maximum import Maximum, maximum
 from ..mle.optimum import BOUNDARY, SINGULAR
 from ..mle.report import Report
 from ..mle.scoring import TOLERABLE_SE
-from ..model.model import Model
+from ..mle.weights import (
+    APPROXIMATION,
+    conditional_axes,
+    maximum_over_weights,
+    weight_coordinates,
+)
+from ..model.model import Model, unknown_functions
 from ..optimize import newton
 from ..optimize.mode import states_at
+from ..planning.centring import centred
 from ..planning.choice import planned, touched_states
 from ..planning.jumps import check_follows_jumps
 from ..problem.batch import Batch
@@ -75,8 +82,11 @@ def estimate(
     with working_precision(precision), deadline(max_seconds), np.errstate(all="ignore"):
         rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step))
         batch = single(model, build_dataset(model, rows), init, seed)
-        if not batch.structure.size(False):
+        is_weight = weight_coordinates(batch, unknown_functions(model))
+        if is_weight.all():
             raise ValueError(NO_UNKNOWNS)
+        if is_weight.any() and estimator and not estimator.takes_smooth:
+            raise ValueError(f"The method {method!r} cannot take a `Smooth`. Leave `method` out.")
         if estimator:
             check_follows_jumps(estimator.sampler, batch, estimator.name)
             estimator.check(batch)
@@ -84,9 +94,15 @@ def estimate(
             timed(timings, "estimation"),
             progress_bar(progress, None, "estimating", "step") as bar,
         ):
-            plan = planned(estimator and estimator.sampler, batch, draws=USUAL_DRAWS)
+            batch = centred(batch, unknown_functions(model), integrates=True)
+            draws = 0 if is_weight.any() else USUAL_DRAWS  # with none, "auto" takes no particles
+            plan = planned(estimator and estimator.sampler, batch, draws=draws)
             estimator = estimator or estimator_for(plan)
-            groups, details, profile = _reported(estimator, maximum(estimator, plan, bar))
+            if is_weight.any():
+                found = maximum_over_weights(estimator, plan, is_weight, bar)
+            else:
+                found = maximum(estimator, plan, bar)
+            groups, details, profile = _reported(estimator, found, is_weight)
         dataset = batch.datasets[0]
         result = Estimate._from_groups(
             model,
@@ -101,6 +117,7 @@ def estimate(
             **details,
         )
     result._profile = profile
+    result._check_functions()
     for note in result.warnings:
         warnings.warn(note, ConvergenceWarning, stacklevel=2)
     return result
@@ -126,16 +143,18 @@ def _rough_errors(found: Maximum) -> list[str]:
     ]
 
 
-def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dict[str, Any], Any]:
+def _reported(
+    estimator: Estimator, found: Maximum, is_weight: np.ndarray
+) -> tuple[dict[str, Any], dict[str, Any], Any]:
     plan, optimum, covariance, faults = found[:4]
     batch, mode = plan.batch, plan.mode
-    report = Report(batch, optimum, found.units)
+    report = Report(batch, optimum, found.units, is_weight)
     tables = report.common_tables(covariance, faults)
     tables["effects"] = report.effects_table()
     trace = report.common_entries(found.trace).loc[tables["estimates"].index]
     tables["trace"] = trace.T.rename_axis("iteration")
     groups = {name: frame_to_dataset(table.reset_index()) for name, table in tables.items()}
-    groups["conditional"] = _conditional(batch, report, *found.draws)
+    groups["conditional"] = _conditional(batch, report, is_weight, *found.draws)
     fault = dict(zip(tables["estimates"].index, tables["estimates"]["fault"], strict=True))
     common = [slot.name for slot in batch.structure.slots if not slot.per_unit]
     touches = None
@@ -154,15 +173,16 @@ def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dic
         undetermined=[name for name in fault if fault[name] == SINGULAR],
         importance=found.check,
     )
+    approximated = [_approximation(estimator, found), APPROXIMATION * bool(is_weight.any())]
     details = {
         "approximation": approximations(
-            _approximation(estimator, found), batch, groups["conditional"]
+            "; ".join(filter(None, approximated)) or None, batch, groups["conditional"]
         ),
         "reason": plan.reason,
         "grid_error": findings.grid_error,
         "log_likelihood": found.log_likelihood,
         "log_likelihood_error": found.error,
-        "degrees_of_freedom": len(optimum.position),
+        "degrees_of_freedom": int((~is_weight).sum()),
         "converged": found.converged,
         "check": found.check,
         "warnings": doubts(findings) + _rough_errors(found) + [_OVERDUE] * is_overdue(),
@@ -181,11 +201,19 @@ def _reported(estimator: Estimator, found: Maximum) -> tuple[dict[str, Any], dic
 
 
 def _conditional(
-    batch: Batch, report: Report, effects: np.ndarray, states: np.ndarray | None
+    batch: Batch,
+    report: Report,
+    is_weight: np.ndarray,
+    effects: np.ndarray,
+    states: np.ndarray | None,
 ) -> Any:
-    """Draws of the effects and the states at the estimate, for predictions."""
+    """Draws of the weights, the effects and the states at the estimate, for predictions."""
     dataset = batch.datasets[0]
-    values = {name: value[None] for name, value in report.values(effects=effects).items()}
+    common = np.tile(report.optimum.position, (len(effects), 1))
+    if is_weight.any():
+        axes = conditional_axes(report.optimum.precision, is_weight)
+        common += batch.generator(4).normal(size=(len(effects), len(axes))) @ axes
+    values = {name: value[None] for name, value in report.values(common, effects).items()}
     unknown = np.flatnonzero(np.isnan(dataset.known[dataset.reported]).any(0))
     drawn = {
         name: states[None, ..., i]

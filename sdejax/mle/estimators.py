@@ -48,6 +48,7 @@ class Estimator:
     name: str
     sampler: Method  # whose plan it shares
     approximation: str | None = None  # of the paths, unless importance sampling replaces it
+    takes_smooth: bool = True  # whether it can integrate an unknown function out
     is_stochastic: bool = False  # for EM: whether its steps shrink
 
     is_em: ClassVar[bool] = False
@@ -98,9 +99,9 @@ ESTIMATORS = {
         Estimator("mesh", Mesh()),
         Estimator("laplace", HMC(), "paths and effects are integrated out by Laplace's method"),
         _LinearNoise("lna", LNA(), LNA.approximation),
-        Estimator("particles", Particles()),
-        _EM("em", Gibbs()),
-        _EM("saem", Gibbs(), is_stochastic=True),
+        Estimator("particles", Particles(), takes_smooth=False),
+        _EM("em", Gibbs(), takes_smooth=False),
+        _EM("saem", Gibbs(), takes_smooth=False, is_stochastic=True),
     )
 }
 

@@ -27,13 +27,15 @@ def _values(problem: Problem, points: Point) -> dict[str, Any]:
 
 
 class Report:
-    def __init__(self, batch: Batch, optimum: Optimum, units: Units):
+    def __init__(self, batch: Batch, optimum: Optimum, units: Units, is_weight: np.ndarray):
+        """The weights of unknown functions are integrated out, and so have no entries."""
         self.problem, self.dataset = batch.problem, batch.datasets[0]
         self.optimum, self.units = optimum, units
         self.slots = [
             [slot for slot in batch.structure.slots if slot.per_unit == per_unit]
             for per_unit in (False, True)
         ]
+        self.slots[0] = [slot for slot in self.slots[0] if not is_weight[slot.span].any()]
 
     def values(self, common: Any = None, effects: Any = None) -> dict[str, np.ndarray]:
         """Every parameter at a list of points. What is not given is at the estimate."""
