@@ -1,11 +1,11 @@
 """Sines on a box, in which a Gaussian process has independent weights (Solin and Särkkä 2020)."""
 
 import functools
-import itertools
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -73,21 +73,24 @@ class Basis(NamedTuple):
 
     def series(self, coefficients: Float[Array, " terms"], point: Sequence[ArrayLike]) -> Array:
         """The sum at a point, which has a coordinate for each axis. These may be arrays."""
-        *outer, last = (
-            _sines((x - (lower - margin)) * (math.pi / float(width)), count)
-            for x, lower, margin, width, count in zip(
-                point, self.lower, self.margins, self.widths, self.counts, strict=True
-            )
-        )
-        terms, first = [], 0
-        for orders, row in itertools.groupby(self.orders.tolist(), key=lambda order: order[:-1]):
-            size = len(list(row))
-            term = (last[..., :size] * coefficients[first : first + size]).sum(-1)
-            for sines, order in zip(outer, orders, strict=True):
-                term = term * sines[..., order - 1]
-            terms.append(term)
-            first += size
-        return sum(terms[1:], terms[0])
+        return _series(self, coefficients, point)
+
+
+@functools.partial(jax.jit, static_argnums=0)  # so that it is traced and differentiated once
+def _series(basis: Basis, coefficients: Array, point: Sequence[ArrayLike]) -> Array:
+    """One product of a matrix and a vector for each axis."""
+    terms = len(basis.orders)
+    places = np.full(basis.counts[::-1], terms)
+    places[tuple(basis.orders.T[::-1] - 1)] = np.arange(terms)
+    table = coefficients if places.ndim == 1 else jnp.append(coefficients, 0.0)[places]
+
+    def at(*point: Array) -> Array:
+        total, origins = table, np.subtract(basis.lower, basis.margins).tolist()
+        for x, origin, width, count in zip(point, origins, basis.widths, basis.counts, strict=True):
+            total = total @ _sines((x - origin) * (math.pi / float(width)), count)
+        return total
+
+    return jnp.vectorize(at)(*point)
 
 
 @functools.cache

@@ -15,6 +15,7 @@ from ..data.dataset import Dataset
 from ..data.segments import covariates, timeline
 from ..diagnostics.smooth import left_box
 from ..model.forcing import with_inputs
+from ..model.jumps import jump_rates
 from ..model.model import Model, functions_of, unknown_functions
 from ..model.smooth import Series
 from ..model.unit import Site, resolve, resolve_sde
@@ -74,8 +75,7 @@ def calls(model: Model, dataset: Dataset, paths: Paths) -> dict[str, list[np.nda
             is_leaf=is_series,
         )
         now, unit = with_inputs(sde, levels), dataclasses.replace(unit, sde=sde)
-        jumps = [leaf for leaf in jax.tree.leaves(now.jumps(t, x)) if eqx.is_array(leaf)]
-        return now.drift(t, x), now.covariance(t, x), unit.values(x, levels), jumps
+        return now.drift(t, x), now.covariance(t, x), unit.values(x, levels), jump_rates(now, t, x)
 
     run = jax.jit(jax.vmap(at_row, (None, 0, 0, 0, 0)))
     found: dict[str, list[np.ndarray]] = {name: [] for name in unknown_functions(model)}
