@@ -15,7 +15,7 @@ from .effects import Shared, is_declared
 from .sde import Param
 
 WEIGHTS = ".weights"
-_USUAL_TERMS = (64, 128, 200)  # by the number of axes. To keep to these, a prior's tails are cut
+_USUAL_TERMS = (64, 72, 128)  # by the number of axes. To keep to these, a prior's tails are cut
 _MOST_TERMS = 1000
 _TAILS = (0.002, 0.01, 0.025, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3, 0.4, 0.5)
 
