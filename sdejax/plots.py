@@ -370,7 +370,7 @@ def jumps(fit: Fit, *, units: Sequence[Any] | None = None) -> "Figure":
     The mean of a regime that is 0 or 1 is its probability. By default it shows the first 3 `units`.
     """
     posterior, states = fit._group(fit._draws_group), fit._details["states"]
-    name = "jumps.count" if "jumps.count" in posterior else "jumps"
+    name = "jumps.occurred" if "jumps.occurred" in posterior else "jumps"
     if name not in posterior or "jump" not in posterior[name].dims:
         raise ValueError("There are no jumps to plot. It takes a fit of an SDE that has `jumps`.")
     time, unit, data = label(fit._layout.time), fit._layout.unit, fit._fitted()[1]
@@ -380,7 +380,7 @@ def jumps(fit: Fit, *, units: Sequence[Any] | None = None) -> "Figure":
         raise ValueError(f"The table has no {unit or 'unit'} {unknown[0]!r}.")
     times, owners = data.time[data.reported], data.unit[data.reported]
     means = [posterior[label(state)].mean(("chain", "draw")).to_numpy().ravel() for state in states]
-    chances = (posterior[name] > 0).mean(("chain", "draw")).to_numpy().reshape(-1, len(times))
+    chances = posterior[name].mean(("chain", "draw")).to_numpy().reshape(-1, len(times))
     figure, panels = _panels((len(states) + 1) * len(shown), len(shown), 1.8, sharex="col")
     for column, each in enumerate(shown):
         (*above, below), rows = panels[column :: len(shown)], owners == labels.index(each)

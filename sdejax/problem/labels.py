@@ -85,9 +85,9 @@ def draws_dataset(
         else:
             variables[label(state)] = by_node(dataset, known).expand_dims(sizes)
     if RECORDED in values:
-        counts = np.moveaxis(values[RECORDED], -1, 2).astype(np.int32)
-        name = "jumps" if "jumps" not in variables else "jumps.count"
-        variables[name] = by_node(dataset, counts, (*leading, "jump"))
+        jumped = np.moveaxis(values[RECORDED] > 0, -1, 2)
+        name = "jumps" if "jumps" not in variables else "jumps.occurred"
+        variables[name] = by_node(dataset, jumped, (*leading, "jump"))
     return xr.Dataset(variables, {name: np.arange(size) for name, size in sizes.items()})
 
 
