@@ -17,6 +17,8 @@ from ..problem.centring import CentredWalk, Quadratic
 from ..problem.problem import Point, Problem
 from .plan import outlined
 
+_FARTHEST = 30  # in standard deviations
+
 
 def _central_values(problem: Problem) -> dict:
     effects = np.zeros((problem.units, problem.structure.size(True)))
@@ -30,6 +32,13 @@ def _quadratic(mode: Mode, span: slice, factors: np.ndarray) -> Quadratic:
     gained = newton.spectral((whiten.T @ whiten)[span, span] - prior, lambda v: np.maximum(v, 0))
     weights = np.asarray(mode.point.common[0, span], float)
     return Quadratic(gained / np.outer(factors, factors), (gained @ weights + weights) / factors)
+
+
+def _is_near_a_mode(mode: Mode) -> bool:
+    """The quadratic from a search that is lost would lead the next one astray too."""
+    gradient = mode.search.evaluate(mode.search.point).gradient.common[0, mode.best[0]]
+    with np.errstate(all="ignore"):
+        return bool(np.sum((gradient @ mode.root[0]) ** 2) < _FARTHEST**2)
 
 
 def centred(batch: Batch, functions: Mapping[str, Smooth], *, integrates: bool = False) -> Batch:
@@ -65,7 +74,7 @@ def centred(batch: Batch, functions: Mapping[str, Smooth], *, integrates: bool =
     first = outlined(None, dataclasses.replace(walking(flat, held), init=init)).batch
     mode = find_mode(first, guided_likelihood(first))
     found = flat
-    if not mode.faults and np.isfinite(mode.root).all():
+    if not mode.faults and _is_near_a_mode(mode):
         slot = batch.problem.slot
         found = {name: _quadratic(mode, slot(name).span, f) for name, f in factors.items()}
     return walking(found, {name: np.nan * value for name, value in held.items()})
