@@ -212,6 +212,16 @@ def test_a_difference_that_is_read_as_one_reaction_warns(law, flag, message, rea
         assert hazards(*read(**reversible(law, flag=flag))) == [10]
 
 
+def test_an_exact_network_counts_whole_molecules(read):
+    network, initial = read(
+        Species=species("A", 'initialAmount="3"'),
+        Reactions=reaction("R", {"A": 1}, {}, "0.1 * A"),
+        exact=True,
+    )
+    model = sj.Model(network, {"y": sj.obs.Exact("A")}, initial)
+    assert_mean(sj.simulate(model, [10], draws=1000)["y"] == 3, math.exp(-3))
+
+
 def test_a_files_start_holds_at_time_zero(read):
     network, initial = read(
         Species=species("A", 'initialAmount="100"'),

@@ -74,13 +74,14 @@ def normal_moments(
     size: Any, dimension: int
 ) -> tuple[Float[Array, " d"], Float[Array, "d d"]] | None:
     """The mean and the covariance of a size that is fixed or normal."""
-    if not isinstance(size, dist.Distribution):
+    kind: Any = type(size)
+    if not issubclass(kind, dist.Distribution):
         return jnp.asarray(size, float), jnp.zeros((dimension, dimension))
-    if type(size) in (dist.Independent, dist.ExpandedDistribution):
-        return normal_moments(size.base_dist, dimension)  # pyright: ignore[reportAttributeAccessIssue]
-    if type(size) is dist.Normal:
+    if kind in (dist.Independent, dist.ExpandedDistribution):
+        return normal_moments(size.base_dist, dimension)
+    if kind is dist.Normal:
         return size.loc * jnp.ones(dimension), jnp.eye(dimension) * size.scale**2
-    if type(size) is dist.MultivariateNormal:
+    if kind is dist.MultivariateNormal:
         return jnp.asarray(size.loc, float), size.scale_tril @ size.scale_tril.T
     return None
 

@@ -110,7 +110,9 @@ class JumpTuner(Tuner):
             mesh = mesh_likelihood(self._filter, layout)
             if mesh.work > _NOISELESS_WORTH * self.likelihood.work:
                 break
-            if self._mesh_errors(layout, points).max() < thresholds.GRID_TOLERANCE / 2:
+            if not (error := self._mesh_errors(layout, points).max()) < np.inf:
+                break
+            if error < thresholds.GRID_TOLERANCE / 2:
                 # An unbiased estimate is seldom far too high, unless the mesh lacks some paths.
                 excess = (pilot.log_likelihood - self.at(points, mesh).log_likelihood)[is_possible]
                 if excess.mean() < 3 * excess.std() / math.sqrt(len(excess)):

@@ -129,7 +129,7 @@ class ReactionEvents(_Events):
         if not self.is_steady:
             term = self.correction(frozen, before, self.rates(t + wait, x), fired, wait)
             way = way._replace(log_weight=way.log_weight + term)
-        if ratios is not None:
+        if ratios is not None and way.tilt is not None:
             term = jnp.log(jnp.where(fired, ratios, 1.0).prod()) - frozen @ (ratios - 1) * wait
             way = way._replace(tilt=way.tilt + term)
         x += self.passage.unit.sde.stoichiometry @ fired.astype(x.dtype)  # pyright: ignore[reportAttributeAccessIssue]
@@ -189,7 +189,7 @@ class _Guide:
         def effect(noise: Array) -> tuple[Array, Array]:
             return (value := self.effect(size(noise), self.window / 2)), value
 
-        def about(noise: Array) -> _Aim:
+        def about(noise: Any) -> _Aim:
             reach, value = jax.jacfwd(effect, has_aux=True)(noise)
             return _Aim(self.ahead.value - value + reach @ noise, reach)
 
@@ -261,7 +261,7 @@ class JumpEvents(_Events):
         frozen = self._frozen(t, x, window, before)
         total = frozen.sum() + jnp.finfo(frozen.dtype).tiny
         chance = -jnp.expm1(-total * window)
-        chances = used = jnp.append(1 - chance, chance * frozen / total)
+        chances = jnp.append(1 - chance, chance * frozen / total)
         guide = None if way.tilt is None else _Guide(self, t, x, window, left, sizes)
         densities, alone = guide.outlook(frozen) if guide else (1.0, None)
         used = jnp.where(is_blind, chances, chances * densities)
@@ -275,7 +275,7 @@ class JumpEvents(_Events):
         def size_of(sizes: list[Any]) -> State:
             return _picked(outcome, [0 * x, *(size(size_noise) for size in sizes)])
 
-        if guide:
+        if guide and way.tilt is not None:
             share, term = _picked(outcome, jnp.unstack(alone)), jnp.zeros(())  # pyright: ignore[reportArgumentType]
             is_free = is_blind | (stream.uniform(index, 2) > share)
             if any(degree(size, size_noise) != CONSTANT for size in sizes):
@@ -291,7 +291,7 @@ class JumpEvents(_Events):
             # A way that the guide would hardly take only needs a tilt that is low enough.
             ratio *= share * jnp.exp(jnp.minimum(term, 60.0)) + 1 - share
             way = way._replace(tilt=way.tilt + jnp.log(ratio))
-        moved = self.stretch(t, wait).blind(y, np.int32(0), noise)
+        moved = self.stretch(t, wait).blind(y, jnp.int32(0), noise)
         if not self.is_steady:  # `pinned` does the rest, for a step that is held
             after = jnp.where(is_held, 0.0, self.rates(t + wait, clip(moved)))
             term = self.correction(frozen, before, after, fired, wait)

@@ -83,7 +83,8 @@ class JumpLikelihood(ParticleLikelihood):
             return (carry[1].position < steps).any() & (carry[0] < most + self.most_events)
 
         zero = jnp.zeros(self.particles)
-        optional = (zero if is_needed else None for is_needed in (self.is_guided, is_pinned))
-        way = Way(each(dosed, y), zero, zero, *optional, (zero,) * outline.jump_kinds)
+        tilt, held = (zero if is_needed else None for is_needed in (self.is_guided, is_pinned))
+        way = Way(each(dosed, y), zero, zero, tilt, held, (zero,) * outline.jump_kinds)
         way = jax.lax.while_loop(goes_on, advance, (jnp.int32(0), way))[1]
-        return Crossed(*each(arrive, way.y, way), way.counts)
+        y, log_weights = each(arrive, way.y, way)
+        return Crossed(y, log_weights, way.counts)

@@ -118,7 +118,7 @@ class MixtureLikelihood(SummedLikelihood):
             density = linalg.normal_log_density(end - mean, linalg.cholesky(covariance))
             return density + (counts * logs - expected).sum()
 
-        def one(row: Intervals, start: Array, end: Array, uniform: Scalar) -> tuple[Array, ...]:
+        def one(row: Intervals, start: Array, end: Array, uniform: Scalar) -> tuple:
             terms = jax.vmap(unrolled(lambda counts: term(row, start, end, counts)))(self.counts)
             terms = jnp.where(self.is_kept, terms - self.log_factorials, -jnp.inf)
             weights = jnp.exp(terms - (peak := jax.lax.stop_gradient(terms.max())))
@@ -150,7 +150,7 @@ class LatticeLikelihood(SummedLikelihood):
         fired = jnp.round((ends - starts) @ np.linalg.pinv(sde.stoichiometry).T)
         places = np.indices(self.box).reshape(len(self.box), -1).T.astype(ends.dtype)
 
-        def hazards_at(start: Array, fired: Array, place: Array) -> tuple[Array, ...]:
+        def hazards_at(start: Array, fired: Array, place: Any) -> tuple[Array, ...]:
             x = start + sde.stoichiometry @ place
             is_inside = (place <= fired).all() & (x >= 0).all()
             return jnp.unstack(jnp.where(is_inside, possible_hazards(sde, t0, x), 0.0))
@@ -217,5 +217,6 @@ def lattice_likelihood(
     box = np.maximum(np.round(moves @ np.linalg.pinv(changes).T).max(0), 0) + 1
     if box.prod() * is_real.size * reach > _MOST_SUMS:
         return None
-    fields = summed_fields(base, np.arange(reach + 1)[:, None]) | {"particles": int(box.prod())}
+    fields = summed_fields(base, np.arange(reach + 1)[:, None])
+    fields["particles"] = int(box.prod())
     return LatticeLikelihood(**fields, box=tuple(box.astype(int).tolist()))
