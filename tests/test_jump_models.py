@@ -12,8 +12,11 @@ from scipy import stats
 
 import sdejax as sj
 from benchmarks import jumps as cases
+from sdejax.diagnostics.approximations import approximations
+from sdejax.problem.resolution import single
 
 from .checks import Z, assert_mean, assert_normal_moments, assert_posterior
+from .estimators import dataset_of
 from .test_jump_likelihoods import COLONY, COUNTS, CRASH, MERTON, RATES, forward, jumping
 
 slow = pytest.mark.slow
@@ -249,3 +252,36 @@ def test_a_parameter_may_be_called_jumps():
             return self.noise * jnp.eye(1)
 
     assert sj.lna.moments(Older(2.0, 1.0), jnp.zeros(1), 1.0).mean == pytest.approx(2)
+
+
+def test_a_diffusion_of_few_individuals_warns():
+    model = sj.Model(sj.Reactions(COLONY, RATES), {"y": sj.obs.Exact("X")}, {"X": 3}, t0=0.0)
+    with pytest.warns(UserWarning, match="exact=True"):
+        approximations(None, single(model, dataset_of(model, COUNTS), None, 0))
+
+
+@slow
+def test_a_hidden_regime_is_found_and_forecast_in_single_precision():
+    class Switching(sj.SDE):
+        flip: sj.Param
+        states = ("x", "regime")
+
+        def drift(self, t, x):
+            return jnp.array([2 * (3 * x[1] - x[0]), 0])
+
+        def diffusion(self, t, x):
+            return jnp.array([[0.8], [0]])
+
+        def jumps(self, t, x):
+            return [sj.Jump(self.flip, jnp.array([0, 1 - 2 * x[1]]))]
+
+    model = sj.Model(Switching(dist.Gamma(4.0, 40.0)), NOISY, {"x": 0.0, "regime": 0.0}, t0=0.0)
+    table = {"time": np.arange(1, 9), "y": [0.1, -0.2, 0.3, 0, 2.1, 2.9, 3.1, 3]}
+    fit = sj.fit(model, table, precision="float32", **QUIET)
+    regime, jumped = (fit.posterior[name].mean(("chain", "draw")) for name in ("regime", "jumps"))
+    assert "mesh" in repr(fit) and not fit.warnings
+    assert regime[:3].max() < 0.05 and regime[4:].min() > 0.9 and jumped[0].argmax() == 4
+    drawn = fit.predict([5.5, 8, 11], draws=1000)["regime.latent"].to_numpy().reshape(-1, 3)
+    memory = float(np.exp(-6 * fit.posterior["flip"]).mean())
+    assert drawn[:, 0].mean() > 0.95
+    assert_mean(drawn[:, 2] - 0.5 - memory * (drawn[:, 1] - 0.5), 0)

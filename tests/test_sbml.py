@@ -46,7 +46,7 @@ def rule(name, formula, tag="assignmentRule", attribute="variable"):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(rates=None, scale=None, units="item", **lists):
+    def read(rates=None, scale=None, units="item", exact=False, **lists):
         lists = {
             "Compartments": '<compartment id="cell" size="2" constant="true"/>',
             "Species": species("A", 'initialAmount="6"') + species("B", 'initialAmount="4"'),
@@ -59,7 +59,7 @@ def read(tmp_path):
             '<sbml xmlns="http://www.sbml.org/sbml/level3/version2/core" level="3" version="2">'
             f'<model substanceUnits="{units}">{body}</model></sbml>'
         )
-        return sj.read_sbml(tmp_path / "model.xml", rates, scale=scale)
+        return sj.read_sbml(tmp_path / "model.xml", rates, scale=scale, exact=exact)
 
     return read
 

@@ -1,5 +1,6 @@
 """What a result approximates, beyond its grid."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,10 @@ _FEW = 10
 
 
 def approximations(of_method: str | None, batch: Batch, draws: Any = ()) -> str | None:
-    """`draws` may hold some states' draws by label. The data stand in for the others."""
+    """`draws` may hold some states' draws by label. The data stand in for the others.
+
+    It also warns where a network's counts are mostly too small for its diffusion.
+    """
     found = [of_method] if of_method else []
     if issubclass(batch.outline.sde, Reactions) and not batch.outline.is_counted:
         problem = batch.problem
@@ -26,5 +30,7 @@ def approximations(of_method: str | None, batch: Batch, draws: Any = ()) -> str 
                     f"{state} falls under {_FEW} individuals, where the diffusion differs from the "
                     "network's jump process (pass `exact=True` to `Reactions`)"
                 )
+                if np.nanmedian(counts) < _FEW:  # and not just at an outbreak's start or end
+                    warnings.warn(f"In most rows, {found[-1]}.", stacklevel=4)
                 break
     return "; ".join(found) or None
