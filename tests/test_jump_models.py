@@ -279,8 +279,8 @@ def test_a_hidden_regime_is_found_and_forecast_in_single_precision():
     table = {"time": np.arange(1, 9), "y": [0.1, -0.2, 0.3, 0, 2.1, 2.9, 3.1, 3]}
     fit = sj.fit(model, table, precision="float32", **QUIET)
     regime, jumped = (fit.posterior[name].mean(("chain", "draw")) for name in ("regime", "jumps"))
-    assert "mesh" in repr(fit) and not fit.warnings
-    assert regime[:3].max() < 0.05 and regime[4:].min() > 0.9 and jumped[0].argmax() == 4
+    assert not fit.warnings
+    assert regime[:3].max() < 0.05 and regime[4:].min() > 0.9 and jumped.to_numpy().argmax() == 4
     drawn = fit.predict([5.5, 8, 11], draws=1000)["regime.latent"].to_numpy().reshape(-1, 3)
     memory = float(np.exp(-6 * fit.posterior["flip"]).mean())
     assert drawn[:, 0].mean() > 0.95

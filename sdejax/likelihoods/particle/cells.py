@@ -55,12 +55,14 @@ class CellLikelihood(SummedLikelihood):
     def _states(self, path: Int[Array, " rows"], uniforms: Array) -> Float[Array, "rows d"]:
         return jnp.asarray(self.counts)[path]
 
+    def _short_change(self, exponent: Matrix) -> Matrix:
+        """Its exponential less the identity, by a Padé approximant that decays however stiff."""
+        first = exponent - exponent @ exponent / 2
+        return _solved(jnp.eye(len(first)) - first, first)
+
     def _changes(self, generator: Matrix) -> list[Matrix]:
         """The transition over each of the `levels`, less the identity, which keeps its digits."""
-        generator *= self.step
-        # This Padé approximant is of second order, and decays however stiff the rates are.
-        first = generator - generator @ generator / 2
-        changes = [jnp.linalg.solve(jnp.eye(len(first)) - first, first)]
+        changes = [self._short_change(generator * self.step)]
         for _ in range(max(self.levels)):
             changes.append(2 * changes[-1] + changes[-1] @ changes[-1])
         return [changes[level] for level in self.levels]
@@ -107,6 +109,17 @@ class CellLikelihood(SummedLikelihood):
         path, without = jax.lax.scan(backward, end, rows, reverse=True)[1]
         jumps = (uniforms[:, 3:] > without).astype(totals.dtype)
         return peaks + jnp.log(totals), self._states(path, uniforms[:, 2]), jumps
+
+
+def _solved(matrix: Matrix, right: Matrix) -> Matrix:
+    """By Gauss-Jordan elimination. LAPACK's batches can deadlock when two programs run at once."""
+
+    def eliminate(both: Array, index: Array) -> tuple[Array, None]:
+        row = both[index] / both[index, index]
+        return both - jnp.outer(both[:, index] - (np.arange(len(both)) == index), row), None
+
+    both = jax.lax.scan(eliminate, jnp.hstack([matrix, right]), jnp.arange(len(matrix)))[0]
+    return both[:, len(matrix) :]
 
 
 def _digits(lengths: Any, levels: Any, xp: Any) -> Any:

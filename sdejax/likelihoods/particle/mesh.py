@@ -79,6 +79,11 @@ class JumpMeshLikelihood(CellLikelihood):
     state: int = eqx.field(static=True)
     points: int = eqx.field(static=True)
 
+    def _short_change(self, exponent: Matrix) -> Matrix:
+        """Taylor's series costs less. A mesh too stiff for it is NaN, and so is never taken."""
+        change = exponent + exponent @ exponent / 2
+        return jnp.where(jnp.abs(exponent).sum(1).max() < 2, change, jnp.nan)
+
     def _is_in_regime(self, x: Float[Array, "*batch d"]) -> Array:
         is_regime = np.arange(self.counts.shape[1]) != self.state
         return ((jnp.abs(x[..., None, :] - self.counts) * is_regime) < 1e-6).all(-1)
