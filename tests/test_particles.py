@@ -15,6 +15,7 @@ from sdejax._compile.runtime import working_precision
 from sdejax._numerics.streams import Stream
 from sdejax.mcmc.independence.estimates import _estimates, estimates
 from sdejax.mcmc.independence.mixture import fitted
+from sdejax.planning.particle_grid import shift_of
 from sdejax.planning.particles import Tuner
 from sdejax.planning.plan import outlined
 from sdejax.problem.resolution import single
@@ -223,3 +224,12 @@ def test_an_exact_zero_beside_another_exact_column_is_refused():
     table = {"time": [0, 1, 2], "S": [50, 47, 45], "I": [4, 3, 0]}
     with pytest.raises(ValueError, match="exactly on a bound"):
         sj.fit(sj.Model(sde, observe), table, method="particles", **QUIET)
+
+
+def test_a_grid_that_fails_only_in_a_tail_is_seen():
+    rng = np.random.default_rng(0)
+    away, noise = 1.3 * rng.normal(size=(4000, 2)), rng.normal(size=(4000, 1))
+    assert shift_of(away, np.eye(2), noise).low.max() < Z * 0.01
+    # Cutting a normal distribution off at two s.d. moves its mean by 0.055.
+    shift = shift_of(away, np.eye(2), np.where(away[:, :1] > 2, np.inf, noise))
+    assert shift.low[0] > 0.055 and shift.low[1] < Z * 0.03

@@ -42,6 +42,7 @@ class Evaluation(NamedTuple):
     precision: Any
     score: Any
     reference: Any
+    likelihood: Any  # the approximation's part of `units`
 
     @property
     def total(self) -> np.ndarray:
@@ -63,7 +64,8 @@ def _evaluate(
         problem = approximation.problem
 
         def objective(point: Point) -> tuple[Array, Evaluation]:
-            units, moved = approximation.approximate(point, reference, move, feedback)
+            likelihood, moved = approximation.approximate(point, reference, move, feedback)
+            units = likelihood
             common, effects = problem.log_prior(point)
             common = jax.lax.select(with_prior, common, 0.0)
             still = point._replace(effects=jax.lax.stop_gradient(point.effects))
@@ -72,7 +74,9 @@ def _evaluate(
                 volume = unrolled(lambda matrix: linalg.log_determinant(linalg.cholesky(matrix)))
                 units -= vmap(volume)(precision + information)
             units = finite_or_zero_density(units + effects)
-            return common + units.sum(), Evaluation(common, units, point, precision, score, moved)
+            return common + units.sum(), Evaluation(
+                common, units, point, precision, score, moved, likelihood
+            )
 
         gradient, evaluation = jax.grad(objective, has_aux=True)(point)
         return evaluation._replace(gradient=gradient)

@@ -16,10 +16,13 @@ from ..analysis.survey import near_bounds, survey
 from ..diagnostics import thresholds
 from ..mcmc.independence.mixture import Mixture
 from ..mcmc.independence.sampler import Particles
+from ..optimize.ascent import pick
 from ..optimize.mode import Mode, find_mode, states_at
-from .grid_error import weight_spread
+from .grid_error import path_weights, weight_spread
 from .particles import Tuner
 from .plan import Plan
+
+_WEIGHED_PATHS = 64  # which give their variance to a fifth
 
 
 def with_particles(plan: Plan, tuners: list[Tuner], why: str = "") -> Plan:
@@ -70,8 +73,16 @@ class Contender:
             return -np.inf, {}
         if mode.faults:
             return -np.inf, best[1]
-        height = np.max(mode.search.evaluate(mode.search.point).total)
-        return float(best[0] - height - mode.point.effects.size * LOG_2PI / 2), best[1]
+        here = pick(mode.search.evaluate(mode.search.point), mode.best)
+        excess = float(best[0] - here.total[0] - mode.point.effects.size * LOG_2PI / 2)
+        if excess > thresholds.MISSED_MASS and mode.search.approximation.has_reference:
+            # The linearised model may only be low. Guided paths show by how much, if their log
+            # weights are about normal; but no likelihood is taken to lie far beyond all of them.
+            logs = path_weights(mode, self._plan.batch.generator(6), _WEIGHED_PATHS)[0]
+            with np.errstate(invalid="ignore"):
+                likelihood = logs.mean(0) + np.minimum(logs.var(0) / 2, 3 * logs.std(0))
+                excess -= np.fmax(np.sum(likelihood - here.likelihood[0]), 0)
+        return excess, best[1]
 
     def instead(self, allowed: float, why: str) -> Plan | None:
         """Its plan, if a fit with it takes no more than this work."""

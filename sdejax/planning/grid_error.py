@@ -274,14 +274,19 @@ def compile_terms(comparison: Comparison, mode: Mode) -> None:
         _weights(side, comparison, mode, np.random.default_rng(0))
 
 
-def weight_spread(mode: Mode, rng: np.random.Generator) -> float:
-    """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
+def path_weights(mode: Mode, rng: np.random.Generator, count: int = _ROUND) -> np.ndarray:
+    """The log weights of guided paths at the mode, by series, path and unit."""
     likelihood: Any = mode.search.approximation
     comparison = finer_paths(likelihood, mode.reference, is_rough=False)
-    calls = _ROUND // _width(comparison.coarse, len(mode.root))
+    calls = count // _width(comparison.coarse, len(mode.root))
     weights = [_weights(comparison.coarse, comparison, mode, rng) for _ in range(calls)]
+    return np.concatenate(weights, axis=1)
+
+
+def weight_spread(mode: Mode, rng: np.random.Generator) -> float:
+    """How poor the guide is: the s.d. of a typical unit's log weights at the mode."""
     with np.errstate(invalid="ignore"):
-        return float(np.median(np.nan_to_num(np.concatenate(weights, axis=1).std(1), nan=np.inf)))
+        return float(np.median(np.nan_to_num(path_weights(mode, rng).std(1), nan=np.inf)))
 
 
 def worst(errors: Errors) -> np.ndarray:

@@ -64,6 +64,11 @@ def on_mesh(plan: Plan, *, is_asked: bool, chains: int = 0) -> Plan | None:
     if likelihood is None or not (is_asked or _is_worth(plan, likelihood, is_needed)):
         compile_ahead(plan.method, plan.batch, plan.mode.search.approximation, chains)
         return None
+    if chains and plan.contender and not len(plan.batch.outline.exact):
+        work = thresholds.USUAL_GRADIENTS * plan.contender.draws * likelihood.work
+        work = min(thresholds.COMPILING_WORK + work, thresholds.MOST_WORK)
+        if other := plan.contender.instead(work, "a mesh would cost more"):
+            return other
     compile_ahead(Mesh(), plan.batch, likelihood, chains)
     announce("compiling the mesh")
     mode = _mode_on(plan, likelihood)

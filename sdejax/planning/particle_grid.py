@@ -13,6 +13,7 @@ from ..diagnostics import thresholds
 from ..likelihoods.particle.likelihood import ParticleLikelihood
 
 _LONGEST = 16  # in usual intervals: a longer one starts with no more steps
+_CAP = 10.0  # on a difference of log likelihoods: past it, one grid has simply failed
 
 
 class Shift(NamedTuple):
@@ -23,34 +24,34 @@ class Shift(NamedTuple):
     by_row: np.ndarray  # the size of each row's part in it
 
 
-def _robust_regression(design: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Huber's, with its covariance, since now and then a filter fails and is far too low."""
-    weights = np.ones(len(values))
-    for _ in range(20):
-        slopes = np.linalg.lstsq(design * weights[:, None] ** 0.5, values * weights**0.5)[0]
-        residuals = values - design @ slopes
-        limit = 2 * np.median(np.abs(residuals)) + 1e-12
-        weights = limit / np.maximum(np.abs(residuals), limit)
-    inverse = np.linalg.pinv(design.T @ (design * (weights == 1)[:, None]))
-    scores = design * (weights * residuals)[:, None]
-    return slopes, inverse @ scores.T @ scores @ inverse
-
-
 def shift_of(away: np.ndarray, covariance: np.ndarray, changes: np.ndarray) -> Shift:
-    """From the differences of each row's term, at draws that are `away` from the mean."""
-    chol, totals = np.linalg.cholesky(covariance), changes.sum(1)
-    design = np.column_stack([np.ones(len(away)), np.linalg.solve(chol, away.T).T])
-    capped = np.clip(np.nan_to_num(changes), -10, 10)
+    """From the differences of each row's term, at draws that are `away` from the mean.
+
+    A grid may fail only in a tail of the posterior, as where a rate is high. So no draw is set
+    aside as an outlier, and a change in the s.d. counts as well as one in the mean.
+    """
+    chol, size = np.linalg.cholesky(covariance), len(covariance)
+    scales = np.sqrt(np.diag(covariance))
+    white, squares = np.linalg.solve(chol, away.T).T, (away / scales) ** 2 / 2
+    design = np.column_stack([np.ones(len(away)), white, squares])
+    capped = np.clip(np.nan_to_num(changes), -_CAP, _CAP)
     by_row = np.linalg.norm(np.linalg.lstsq(design, capped)[0], axis=0)
-    kept = np.isfinite(totals)
-    if np.isinf(totals).mean() > 0.1 or kept.sum() < 4 * design.shape[1]:  # one grid is unstable
-        return Shift(*np.full((2, max(len(chol), 1)), np.inf), by_row)
-    slopes, spread = _robust_regression(design[kept], totals[kept])
+    # After a filter has lost all its particles, its later terms say nothing.
+    totals = np.nansum(changes, axis=1)
+    if not np.isfinite(centre := np.median(totals)):
+        return Shift(*np.full((2, max(size, 1)), np.inf), by_row)
+    totals = centre + np.clip(np.nan_to_num(totals - centre), -_CAP, _CAP)
+    inverse = np.linalg.pinv(design)
+    residuals = totals - design @ (inverse @ totals)
     # With no parameter, the change in the likelihood itself stands in for the states' shift.
-    axes = np.pad(chol / np.linalg.norm(chol, axis=1, keepdims=True), ((0, 0), (1, 0)))
-    axes = axes if len(chol) else np.ones((1, 1))
-    size, error = np.abs(axes @ slopes), np.sqrt(np.diag(axes @ spread @ axes.T))
-    return Shift(size - 2 * error, size + 2 * error, by_row)
+    contrasts = inverse[None]
+    if size:
+        # The curvature's effect on each variance, by Isserlis's theorem, in Fisher's metric.
+        correlations = covariance / np.outer(scales, scales)
+        spreads = correlations**2 @ inverse[size + 1 :] / np.sqrt(2)
+        contrasts = np.stack([chol / scales[:, None] @ inverse[1 : size + 1], spreads])
+    shift, error = np.abs(contrasts @ totals), np.sqrt(contrasts**2 @ residuals**2)
+    return Shift((shift - 2 * error).max(0), (shift + 2 * error).max(0), by_row)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -248,6 +248,8 @@ class Tuner:
             self.is_settled = not (grid and min(room, worth) > 8)
             return self.regrid(grid.times(8)) if grid and not self.is_settled else None
         self.variance = self._noise(self.proposal)
+        if 2 < self.variance / thresholds.FILTER_VARIANCE < 8:  # worth a second look
+            self.variance = (self.variance + self._noise(self.proposal)) / 2
         wanted = self.variance / thresholds.FILTER_VARIANCE
         if wanted / 2 > worth:
             return
