@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal
 from jaxtyping import Array, Float
 
 from .graph import Unsupported
@@ -161,6 +161,16 @@ def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
         return jax.make_jaxpr(function, return_shape=True)(*args)
 
 
+def _without_dead_code(traced: Any) -> Any:
+    """A part that no result needs would be unrolled, and might keep the rest out of a kernel."""
+    needed, kept = {id(var) for var in traced.jaxpr.outvars}, []
+    for equation in reversed(traced.jaxpr.eqns):
+        if equation.effects or any(id(var) in needed for var in equation.outvars):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return ClosedJaxpr(traced.jaxpr.replace(eqns=kept[::-1]), traced.consts)
+
+
 def _in_a_kernel(
     traced: Any, carry: Sequence[Any] = (), xs: Sequence[Any] = (), reverse: bool = False
 ) -> list[Any] | None:
@@ -180,6 +190,7 @@ def unrolled(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
         traced, shapes = _traced(lambda: function(*args, **kwargs))
+        traced = _without_dead_code(traced)
         if (arrays := _in_a_kernel(traced)) is None:
             results = _evaluate(traced.jaxpr, traced.consts, [], _limit(traced.jaxpr))
             arrays = map(_as_array, results, traced.out_avals)
