@@ -311,7 +311,9 @@ def function(result: Fit | Estimate, name: str | None = None, *, level: float = 
             )
             shown = called[:: 1 + len(called) // 1500, :2]
             panel.plot(*shown.T, "k.", markersize=1.5, alpha=0.5, label="where the data lie")
-            panel.set(title=_text(f"{kind} of {each}{where}"), xlabel="first axis", ylabel="second")
+            panel.set(
+                title=_text(f"{kind} of {each}{where}"), xlabel="first axis", ylabel="second axis"
+            )
     return _legend(figure)
 
 
@@ -360,6 +362,7 @@ def vector_field(result: Fit | Estimate, *, time: float | None = None) -> "Figur
             panel.contour(x, y, rate, [0], colors=colour)
             panel.plot([], [], color=colour, label=_text(f"{state} is at rest"))
     panel.plot(*visited.T, "k.", markersize=2, label="fitted states")
+    panel.set(xlim=x[0, [0, -1]], ylim=y[[0, -1], 0])
     panel.set(xlabel=_text(states[0]), ylabel=_text(states[1]))
     return _legend(figure)
 
