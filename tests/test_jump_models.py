@@ -15,7 +15,7 @@ from benchmarks import jumps as cases
 from sdejax.diagnostics.approximations import approximations
 from sdejax.problem.resolution import single
 
-from .checks import Z, assert_mean, assert_normal_moments, assert_posterior
+from .checks import Z, assert_mean, assert_normal_moments, assert_posterior, assert_reference
 from .estimators import dataset_of
 from .test_jump_likelihoods import COLONY, COUNTS, CRASH, MERTON, RATES, forward, jumping
 
@@ -153,7 +153,7 @@ def test_the_plague_at_eyam():
     assert not fit.warnings
     for name, limits in {"removal": (2.72, 3.81), "infection": (0.0165, 0.0233)}.items():
         logs = np.log(limits)
-        assert_posterior(np.log(fit.posterior[name]), logs.mean(), np.diff(logs)[0] / 3.92)
+        assert_reference(np.log(fit.posterior[name]), logs.mean(), np.diff(logs)[0] / 3.92)
 
 
 def test_simulated_jumps_that_excite_each_other():
