@@ -28,7 +28,7 @@ from .results.fit import ConvergenceWarning, Fit
 from .results.fits import Fits
 from .results.storage import load
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "SDE",
     "ConvergenceWarning",

@@ -75,3 +75,13 @@ def test_padding_a_short_series_leaves_its_posterior_exact(method):
         progress=False,
     )
     linear.assert_exact(fits["short"].posterior, steps=None if method == "lna" else linear.STEPS)
+
+
+@pytest.mark.slow
+def test_a_deadline_leaves_later_blocks_out_and_flags_them(monkeypatch):
+    monkeypatch.setattr("sdejax.api.fit_each.series_per_block", lambda *_: 1)
+    table = pd.concat([linear.TABLE.assign(series=name) for name in "abcd"])
+    with pytest.warns(sj.ConvergenceWarning) as caught:
+        fits = sj.fit_each(linear.model(), table, by="series", max_seconds=1e-3, progress=False)
+    assert "`max_seconds`" in str(caught[-1].message) and len(fits.flagged) == 3
+    assert fits["a"].posterior.sizes["draw"] == 500

@@ -11,6 +11,7 @@ import xarray as xr
 import sdejax as sj
 
 from . import pinned_2 as pinned
+from . import pinned_pulse
 from .checks import Z, assert_same_posterior
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "ignore::sdejax.ConvergenceWarning")
@@ -56,3 +57,15 @@ def test_a_checkpoint_resumes_and_keeps_its_draws(method, stage, tmp_path):
     assert_same_posterior(
         fit.posterior[name][:, pinned.DRAWS :].to_numpy(), old.posterior[name].to_numpy()
     )
+
+
+@pytest.mark.slow
+def test_a_checkpoint_that_stepped_over_a_pulse_goes_on_and_warns(tmp_path):
+    path = shutil.copy(STORED / "pulse-2.npz", tmp_path)
+    with np.load(path) as stored:
+        before = stored["values:height"][0]
+    for draws in (20, 30):  # the second call reads what this version wrote
+        with pytest.warns(sj.ConvergenceWarning) as caught:
+            resumed = pinned_pulse.fit(path, draws)
+        assert any("change abruptly" in str(each.message) for each in caught)
+        np.testing.assert_array_equal(resumed.posterior["height"][:, :10], before)

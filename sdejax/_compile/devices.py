@@ -6,7 +6,7 @@ import functools
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
@@ -110,7 +110,7 @@ def in_background(function: Callable[..., Any], *args: Any) -> Future:
     return future
 
 
-def side_by_side(function: Callable[[Any], Any], jobs: Sequence[Any]) -> Iterator[Any]:
+def side_by_side(function: Callable[[Any], Any], jobs: Iterable[Any]) -> Iterator[Any]:
     """`map`, with a whole job on each core of a CPU, so that their host work overlaps too."""
     if (workers := thread_count()) == 1:
         yield from (contextvars.copy_context().run(function, job) for job in jobs)

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._compile.devices import series_per_block, side_by_side, thread_count
 from .._compile.runtime import float_type, is_wide, timed, working_precision
+from .._numerics.deadline import deadline, is_overdue
 from .._numerics.progress import progress_bar
 from ..data.building import build_dataset, check_initial
 from ..data.dataset import Dataset
@@ -53,6 +54,7 @@ def fit_each(
     precision: str | None = None,
     seed: int = 0,
     progress: bool = True,
+    max_seconds: float | None = None,
 ) -> Fits:
     """Fit the model to each series on its own. One that fails is flagged, and spoils no other.
 
@@ -61,6 +63,7 @@ def fit_each(
         ess: A series with a smaller effective sample size, or an R-hat over 1.05, is run again for
             longer, up to twice, and thinned to the same number of draws. Then it is flagged.
         keep: "summary", "parameters" for their draws too, or "all" for the states' as well.
+        max_seconds: After so long, no further block of series is begun. The rest are flagged.
 
     The other arguments are as for `fit`.
     """
@@ -69,7 +72,7 @@ def fit_each(
     if keep not in KEEP:
         raise ValueError(f"`keep` must be one of {list(KEEP)}, not {keep!r}.")
     asked, timings = method_named(method), {"compile": 0.0, "warmup": 0.0, "sampling": 0.0}
-    with working_precision(precision):
+    with working_precision(precision), deadline(max_seconds):
         with timed(timings, "data"):
             rows = read_rows(model, data, Layout(time, unit, time_unit, substeps, max_step), by)
             codes, labels = identify(rows.table, by, "`by=`")
@@ -107,6 +110,8 @@ def fit_each(
                 if not collection.fitted.any():
                     raise
         notes = collection.notes()
+        if is_overdue():
+            notes.append("`max_seconds` ran out, so series may have been left out or run briefly.")
         for note in notes:
             warnings.warn(note, ConvergenceWarning, stacklevel=2)
         return Fits._from_groups(
@@ -211,6 +216,9 @@ def _passes(
         if size >= 32 and len(waiting) <= size / 4:  # so few are worth a program of their own
             size = max(size // 8, 4)
         one = functools.partial(fit_block, attempt, waiting, size)
-        for block, run in side_by_side(one, range(0, len(waiting), size)):
+        if is_overdue() and collection.fitted.any():
+            return
+        begins = (b for b in range(0, len(waiting), size) if not (b and is_overdue()))
+        for block, run in side_by_side(one, begins):
             yield block, run, attempt == len(_EFFORTS) - 1
         waiting = waiting[collection.doubtful[waiting]]
