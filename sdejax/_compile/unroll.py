@@ -35,6 +35,7 @@ T = TypeVar("T")
 MAX_ENTRIES = 36
 """Arrays with more entries than this stay whole."""
 
+_LARGE_MATRIX = 1024  # entries
 _FENCED = ("add", "sub", "dot_general", "stack")
 _fencing = contextvars.ContextVar("fencing", default=False)
 
@@ -152,7 +153,18 @@ def _evaluate(jaxpr: Any, consts: Sequence[Any], args: Sequence[Any], limit: int
 def _limit(jaxpr: Any) -> int:
     """Unroll all of a program or none of it: a mixture spends its time packing and unpacking."""
     fits = all(math.prod(var.aval.shape) <= MAX_ENTRIES for var in jaxpr.outvars)
-    return 4 * MAX_ENTRIES if fits else 0
+    return 4 * MAX_ENTRIES if fits and not _has_large_product(jaxpr) else 0
+
+
+def _has_large_product(jaxpr: Any) -> bool:
+    """As a wide network has. Its layers, entry by entry, would take XLA minutes to compile."""
+    return any(
+        _has_large_product(equation.params["jaxpr"].jaxpr)
+        if equation.primitive.name == "jit"
+        else equation.primitive.name == "dot_general"
+        and any(math.prod(var.aval.shape) >= _LARGE_MATRIX for var in equation.invars)
+        for equation in jaxpr.eqns
+    )
 
 
 def _traced(function: Callable[..., Any], *args: Any) -> tuple[Any, Any]:
