@@ -18,8 +18,8 @@ import pytest
 import xarray as xr
 
 import sdejax as sj
+from sdejax import _thresholds as thresholds
 from sdejax._compile import runtime
-from sdejax.diagnostics import thresholds
 from sdejax.mcmc import driver
 from sdejax.mcmc.gradient import hamiltonian
 

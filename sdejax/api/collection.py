@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._compile.runtime import float_type
 from ..data.dataset import Dataset
-from ..diagnostics.findings import doubts, poor_mixing
+from ..diagnostics.findings import poor_mixing, warnings_for
 from ..diagnostics.mixing import entry_names
 from ..mcmc.driver import Kept, Run
 from ..problem.batch import Batch
@@ -92,7 +92,7 @@ class Collection:
             self._methods[run.method.name] += 1
             for name, error in found.grid_error.items():
                 self._grid_errors[name][series] = error
-            self.flags[series] = " ".join(doubts(found))
+            self.flags[series] = " ".join(warnings_for(found))
             self.doubtful[series] = bool(poor_mixing(found))  # which a longer run may mend
             data = self.datasets[series]
             for name, store in self.draws.items():

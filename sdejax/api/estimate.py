@@ -10,11 +10,11 @@ import pandas as pd
 from .._compile.runtime import float_type, timed, working_precision
 from .._numerics.deadline import deadline, is_overdue
 from .._numerics.progress import progress_bar
+from .._thresholds import USUAL_DRAWS
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
 from ..diagnostics.approximations import approximations
-from ..diagnostics.findings import Findings, doubts
-from ..diagnostics.thresholds import USUAL_DRAWS
+from ..diagnostics.findings import Findings, warnings_for
 from ..mle.estimators import ESTIMATORS, Estimator, estimator_for
 from ..mle.maximum import Maximum, maximum
 from ..mle.optimum import BOUNDARY, SINGULAR
@@ -185,7 +185,7 @@ def _reported(
         "degrees_of_freedom": int((~is_weight).sum()),
         "converged": found.converged,
         "check": found.check,
-        "warnings": doubts(findings) + _rough_errors(found) + [_OVERDUE] * is_overdue(),
+        "warnings": warnings_for(findings) + _rough_errors(found) + [_OVERDUE] * is_overdue(),
     }
     rough = newton.positive_inverse(optimum.precision, 1e-150)
     se = np.sqrt(np.where(faults != "", np.diag(rough), np.diag(covariance)))

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .. import _thresholds as thresholds
 from .._compile.runtime import float_type, timed, working_precision
 from .._numerics.deadline import deadline, is_overdue
 from .._numerics.progress import progress_bar
 from ..data.building import build_dataset
 from ..data.rows import Layout, read_rows
-from ..diagnostics import thresholds
 from ..diagnostics.approximations import approximations
-from ..diagnostics.findings import doubts
+from ..diagnostics.findings import warnings_for
 from ..diagnostics.stalling import stalled_warm_up
 from ..mcmc import driver
 from ..mcmc.checkpoint import Checkpoint
@@ -244,7 +244,7 @@ def _result(job: _Job, draws: int, notes: list[str]) -> Fit:
     run, dataset = job.run, job.run.batch.datasets[0]
     posterior, statistics = _posterior(run, draws)
     findings = run.findings_of(draws)
-    notes = notes + doubts(findings)
+    notes = notes + warnings_for(findings)
     if "diverging" in statistics:  # ArviZ's plots use it as a mask
         statistics["diverging"] = statistics["diverging"] > 0
     for note in notes:

@@ -9,9 +9,9 @@ from typing import Protocol
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from ..optimize.mode import Concerns, Mode
 from ..problem.structure import Structure
-from . import thresholds
 from .mixing import Mixing
 
 
@@ -167,7 +167,7 @@ def _missed_mass(found: Findings) -> str | None:
         )
 
 
-def _strained_prior(found: Findings) -> str | None:
+def _prior_conflict(found: Findings) -> str | None:
     if found.mixing is not None and (index := found.mode.concerns(found.series).conflict) >= 0:
         return (
             f"{found.structure.common_name(index)} lies far out in the tail of its prior. Either "
@@ -229,7 +229,7 @@ REASONS: Sequence[Callable[[Findings], str | None]] = (
     _boundary_law,
     _second_mode,
     _missed_mass,
-    _strained_prior,
+    _prior_conflict,
     _maximum_on_boundary,
     _singular_information,
     _shifted_maximum,
@@ -237,7 +237,7 @@ REASONS: Sequence[Callable[[Findings], str | None]] = (
 )
 
 
-def doubts(found: Findings) -> list[str]:
+def warnings_for(found: Findings) -> list[str]:
     return [text for reason in REASONS if (text := reason(found))]
 
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from ..data.dataset import Dataset
 from ..problem.labels import by_node, flattened, label, parameter_variables
 from ..problem.structure import Slot, Structure
-from . import thresholds
 from .convergence import diagnose, ess_tail, has_moved
 
 _MOST_CHECKED = 200  # entries of one variable, spread evenly

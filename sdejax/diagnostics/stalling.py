@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from . import thresholds
+from .. import _thresholds as thresholds
 from .mixing import Mixing
 
 

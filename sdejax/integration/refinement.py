@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._numerics.progress import announce
-from ..diagnostics import thresholds
 from ..likelihoods.kalman import kalman_likelihood
 from ..likelihoods.mesh import layout
 from ..mcmc.gradient.marginal import Kalman

@@ -242,7 +242,7 @@ class Ascent:
                 break
 
 
-class Summit(NamedTuple):
+class Maximised(NamedTuple):
     here: Evaluation
     curvature: newton.Curvature
     score_slope: np.ndarray  # of the effects' explicit terms, in the common parameters
@@ -265,7 +265,7 @@ def _without_spikes(
     return here._replace(common=np.where(is_spike, -np.inf, here.common))
 
 
-def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Summit:
+def maximise(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Maximised:
     """Step until the objective changes by under `tolerance`."""
     damping = np.full(ascent.feedback.shape, 1.0)
     curvature, totals, first = None, [], ascent.point.common
@@ -300,7 +300,7 @@ def climb(ascent: Ascent, rounds: int, tolerance: float, *, moving: bool) -> Sum
                     here = here._replace(units=ascent.evaluate(ascent.point).units)
                 slope = here.gradient.common + ascent.tilt(here)
                 here = here._replace(gradient=here.gradient._replace(common=slope))
-                return Summit(here, curvature, score_slope, settled)
+                return Maximised(here, curvature, score_slope, settled)
             ascent.step(here, curvature, damping)
             ascent.refresh_information(curvature, here)
         else:

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .. import _thresholds as thresholds
 from .._compile.devices import spread
 from .._compile.runtime import as_working, call, map_arrays, vmap
 from ..likelihoods.guided.likelihood import GuidedLikelihood, interpolate, places
@@ -20,11 +21,10 @@ from ..problem.batch import Batch
 from ..problem.problem import Point, Problem
 from ..problem.whitening import EffectsGuide
 from . import newton
-from .ascent import Approximation, Ascent, Summit, climb, pick, where
+from .ascent import Approximation, Ascent, Maximised, maximise, pick, where
 from .starts import explain_zero_density, start_point
 
 _MAX_ROUNDS = 100
-_APART = 50  # the squared distance, in s.d., at which two modes are distinct
 _KEPT = 1e300  # a score that no other start beats
 
 
@@ -45,8 +45,8 @@ class Mode(NamedTuple):
     guide: EffectsGuide
     effects_root: np.ndarray  # of each unit's covariance, given the common parameters
     follow: np.ndarray  # the slope of each unit's effects in the common parameters
-    rival: np.ndarray  # the common parameters at another mode of like mass, or NaN
-    strained: np.ndarray  # if the priors all but rule the mode out, the coordinate at fault; or -1
+    secondary: np.ndarray  # the common parameters at another mode of like mass, or NaN
+    conflict: np.ndarray  # if the priors all but rule the mode out, the coordinate at fault; or -1
     faults: dict[int, str]  # the series that have no start
     search: Ascent
     best: np.ndarray  # of its starts
@@ -57,16 +57,16 @@ class Mode(NamedTuple):
         problem, point = map_arrays(
             lambda part: part[series], (self.search.approximation.problem, self.point)
         )
-        points = (point, point._replace(common=self.rival[series]))
+        points = (point, point._replace(common=self.secondary[series]))
         return [call(Problem.values, problem, as_working(each))[name] for each in points]
 
     def concerns(self, series: int) -> Concerns:
-        away = np.abs(self.rival[series] - self.point.common[series])
+        away = np.abs(self.secondary[series] - self.point.common[series])
         away = away / np.linalg.norm(self.root[series], axis=-1)
-        has_other = away.size and np.isfinite(self.rival[series]).all()
+        has_other = away.size and np.isfinite(self.secondary[series]).all()
         return Concerns(
             int(away.argmax()) if has_other else -1,
-            int(self.strained[series]),
+            int(self.conflict[series]),
             self.has_missed_mass,
         )
 
@@ -147,12 +147,12 @@ def _coefficients(batch: Batch) -> tuple[int, ...]:
     return tuple(i for slot in terms for i in range(slot.first, slot.first + slot.size))
 
 
-def _strained(mode: Mode, summit: Summit, central: Point) -> np.ndarray:
+def _conflict(mode: Mode, optimum: Maximised, central: Point) -> np.ndarray:
     search, size = mode.search, central.common.shape[-1]
     if not size:
-        return mode.strained
+        return mode.conflict
     centres = search.point._replace(common=central.common[:, None] + 0 * search.point.common)
-    drop = search.evaluate(centres).common[:, 0] - pick(summit.here.common, mode.best)
+    drop = search.evaluate(centres).common[:, 0] - pick(optimum.here.common, mode.best)
     distance = np.abs(mode.point.common - central.common) / pick(search.spread.common, mode.best)
     return conflicting(drop, distance)
 
@@ -164,28 +164,28 @@ def conflicting(drop: np.ndarray, distance: np.ndarray) -> np.ndarray:
     return np.where(drop > size / 2 + 3 * np.sqrt(size) + 12, distance.argmax(-1), -1)
 
 
-def _climbed(search: Ascent) -> tuple[Mode, Summit]:
+def _maximised(search: Ascent) -> tuple[Mode, Maximised]:
     if search.held:
-        climb(search, _MAX_ROUNDS, 0.5, moving=True)
+        maximise(search, _MAX_ROUNDS, 0.5, moving=True)
         search.held = ()
-    summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
-    if search.point.effects.size and np.isfinite(summarise(search, summit, 20).rival).any():
+    optimum = maximise(search, _MAX_ROUNDS, 0.05, moving=True)
+    if search.point.effects.size and np.isfinite(summarise(search, optimum, 20).secondary).any():
         search.is_tilted = True  # which costs more, but may tell the modes apart
-        summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
-    return summarise(search, summit), summit
+        optimum = maximise(search, _MAX_ROUNDS, 0.05, moving=True)
+    return summarise(search, optimum), optimum
 
 
-def _by_linearising(batch: Batch, starts: Ascent) -> tuple[Mode, Summit]:
+def _by_linearising(batch: Batch, starts: Ascent) -> tuple[Mode, Maximised]:
     search = dataclasses.replace(starts)
     if search.approximation.has_reference:
         feedback = np.roll([0.0, 1.0, 0.5, 1.0], -bool(batch.init))
         search.feedback = np.resize(feedback, search.feedback.shape[1]) + 0 * search.feedback
-        climb(search, 25, 0.5, moving=False)
+        maximise(search, 25, 0.5, moving=False)
         search.feedback = np.ones_like(search.feedback)
-    return _climbed(search)
+    return _maximised(search)
 
 
-def _by_a_path(starts: Ascent) -> tuple[Mode, Summit]:
+def _by_a_path(starts: Ascent) -> tuple[Mode, Maximised]:
     """Where the data say little of the states, the reference has to be found first."""
     search, total = dataclasses.replace(starts), np.inf
     for _ in range(20):
@@ -194,16 +194,16 @@ def _by_a_path(starts: Ascent) -> tuple[Mode, Summit]:
             break
     linearised: Any = search.approximation
     search.approximation = dataclasses.replace(linearised, searches_by_path=True)
-    return _climbed(search)
+    return _maximised(search)
 
 
-def _is_at_rest(mode: Mode, summit: Summit) -> bool:
-    slope = pick(summit.here.gradient.common, mode.best)
+def _is_at_rest(mode: Mode, optimum: Maximised) -> bool:
+    slope = pick(optimum.here.gradient.common, mode.best)
     distance = (newton.times(newton.transposed(mode.root), newton.finite(slope)) ** 2).sum()
-    return bool(np.isfinite(summit.here.total).any() and distance < 9)
+    return bool(np.isfinite(optimum.here.total).any() and distance < 9)
 
 
-def _best_search(batch: Batch, starts: Ascent) -> tuple[Mode, Summit]:
+def _best_search(batch: Batch, starts: Ascent) -> tuple[Mode, Maximised]:
     likelihood: Any = starts.approximation
     noisy = np.array(batch.structure.noisy)
     if batch.padding or not (likelihood.has_reference and likelihood.has_hidden_states):
@@ -226,9 +226,9 @@ def find_mode(batch: Batch, approximation: Approximation) -> Mode:
     with np.errstate(all="ignore"):  # starts that have density zero are carried along
         starts, central = _begin(batch, approximation)
         starts.held = _coefficients(batch)
-        mode, summit = _best_search(batch, starts)
-        mode = mode._replace(strained=_strained(mode, summit, central))
-    for series in np.flatnonzero(np.isinf(summit.here.total.max(1))).tolist():
+        mode, optimum = _best_search(batch, starts)
+        mode = mode._replace(conflict=_conflict(mode, optimum, central))
+    for series in np.flatnonzero(np.isinf(optimum.here.total.max(1))).tolist():
         mode.faults[series] = explain_zero_density(
             batch, series, Point(*(part[series] for part in central))
         )
@@ -264,17 +264,19 @@ def refine_mode(
     with np.errstate(all="ignore"):
         search = ascent_from(mode, approximation, with_prior=with_prior)
         search.is_tilted |= is_tilted and search.point.effects.size > 0
-        summit = climb(search, _MAX_ROUNDS, 0.05, moving=True)
-        refined = summarise(search, summit)
+        optimum = maximise(search, _MAX_ROUNDS, 0.05, moving=True)
+        refined = summarise(search, optimum)
         # A coarse grid can ripple one mode into two, which the finer one then covers together.
         away = newton.times(
-            np.linalg.pinv(newton.finite(refined.root)), mode.rival - refined.point.common
+            np.linalg.pinv(newton.finite(refined.root)), mode.secondary - refined.point.common
         )
-        rival = where((away**2).sum(-1) <= _APART, np.nan * mode.rival, mode.rival)
+        secondary = where(
+            (away**2).sum(-1) <= thresholds.MODES_APART, np.nan * mode.secondary, mode.secondary
+        )
     return refined._replace(
         faults=mode.faults,
-        rival=rival,
-        strained=mode.strained,
+        secondary=secondary,
+        conflict=mode.conflict,
         has_missed_mass=mode.has_missed_mass,
     )
 
@@ -377,9 +379,9 @@ def smoothed_states(
     return base, Point(*slopes)
 
 
-def summarise(search: Ascent, summit: Summit, margin: float = 4) -> Mode:
-    """A rival's log mass is within this `margin` of the mode's."""
-    here, curvature, score_slope, _ = summit
+def summarise(search: Ascent, optimum: Maximised, margin: float = 4) -> Mode:
+    """A secondary mode's log mass is within this `margin` of the mode's."""
+    here, curvature, score_slope, _ = optimum
     floor = search.floor
     within = newton.inverse_root(search.information + newton.finite(here.precision), floor.effects)
     precision = newton.marginal(curvature, within @ newton.transposed(within))
@@ -394,8 +396,14 @@ def summarise(search: Ascent, summit: Summit, margin: float = 4) -> Mode:
     distance = (away * newton.times(pick(precision, best)[:, None], away)).sum(-1)
     slope = newton.finite(here.gradient.common)
     stationary = (newton.times(newton.transposed(root), slope) ** 2).sum(-1) < 1
-    rivals = (distance > _APART) & stationary & (mass > pick(mass, best)[:, None] - margin)
-    rival = where(rivals.any(1), pick(search.point.common, rivals.argmax(1)), np.nan * away[:, 0])
+    is_secondary = (
+        (distance > thresholds.MODES_APART)
+        & stationary
+        & (mass > pick(mass, best)[:, None] - margin)
+    )
+    secondary = where(
+        is_secondary.any(1), pick(search.point.common, is_secondary.argmax(1)), np.nan * away[:, 0]
+    )
 
     follow = -within @ newton.transposed(within) @ curvature.cross
     guide = EffectsGuide(
@@ -403,5 +411,5 @@ def summarise(search: Ascent, summit: Summit, margin: float = 4) -> Mode:
     )
     parts = (search.point, search.reference, root, guide, within, follow)
     return Mode._make(
-        (*as_working(pick(parts, best)), rival, np.full(len(best), -1), {}, search, best, False)
+        (*as_working(pick(parts, best)), secondary, np.full(len(best), -1), {}, search, best, False)
     )

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._numerics.deadline import is_overdue
 from ..analysis.survey import near_bounds, survey
-from ..diagnostics import thresholds
 from ..likelihoods.mesh import layout
 from ..mcmc.gradient.marginal import Mesh
 from ..mcmc.independence.sampler import Particles

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._compile.devices import in_background
 from .._numerics.linalg import LOG_2PI
 from .._numerics.progress import silence
 from ..analysis.survey import near_bounds, survey
-from ..diagnostics import thresholds
 from ..mcmc.independence.mixture import Mixture
 from ..mcmc.independence.sampler import Particles
 from ..optimize.ascent import pick
@@ -59,7 +59,7 @@ class Contender:
     def heed(self, mode: Mode | None) -> None:
         """Look also where the optimiser ended."""
         if mode and not mode.faults:
-            for centre in (mode.point.common[0], mode.rival[0]):
+            for centre in (mode.point.common[0], mode.secondary[0]):
                 if np.isfinite(centre).all() and np.isfinite(mode.root).all():
                     chol = np.linalg.qr(np.asarray(mode.root[0], float).T).R.T
                     self.tuner.hint(Mixture.single(centre, chol))

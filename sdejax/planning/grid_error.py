@@ -14,10 +14,10 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from .. import _thresholds as thresholds
 from .._compile.devices import spread
 from .._compile.runtime import as_working, is_double, map_arrays, vmap
 from ..data.grid import fine_grid
-from ..diagnostics import thresholds
 from ..likelihoods.guided.likelihood import GuidedLikelihood, Reference
 from ..optimize.mode import Mode
 from ..paths.halving import Halved

@@ -8,11 +8,11 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._compile.runtime import as_working
 from .._numerics.deadline import is_overdue
 from ..analysis.jumps import checked_starts, jump_traits
 from ..analysis.traits import Traits, central_unit, first_unit
-from ..diagnostics import thresholds
 from ..likelihoods.particle.cells import MOST_CELLS, NetworkLikelihood, network_likelihood
 from ..likelihoods.particle.jumping import JumpLikelihood
 from ..likelihoods.particle.likelihood import ParticleLikelihood

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._numerics.deadline import is_overdue
-from ..diagnostics import thresholds
 from ..diagnostics.findings import poor_mixing, sampling_faults
 from ..diagnostics.mixing import Mixing
 from ..diagnostics.stalling import stalled_sampling

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._numerics.progress import announce
 from ..analysis.survey import near_bounds, survey
-from ..diagnostics import thresholds
 from ..likelihoods.mesh import layout
 from ..likelihoods.mesh.likelihood import MeshLikelihood
 from ..mcmc.gradient.marginal import Mesh

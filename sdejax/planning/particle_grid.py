@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..diagnostics import thresholds
+from .. import _thresholds as thresholds
 from ..likelihoods.particle.likelihood import ParticleLikelihood
 
 _LONGEST = 16  # in usual intervals: a longer one starts with no more steps

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._compile.runtime import as_working, call
 from .._numerics.deadline import is_overdue
 from .._numerics.linalg import MAX_UNROLLED
 from .._numerics.progress import announce
 from ..analysis.traits import Traits
-from ..diagnostics import thresholds
 from ..likelihoods.particle.effects import EffectsProposal
 from ..likelihoods.particle.likelihood import particle_likelihood
 from ..mcmc.independence.estimates import BATCH, Estimates, estimates

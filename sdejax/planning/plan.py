@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._compile.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..analysis.survey import Survey, survey
 from ..analysis.traits import Traits, region_of, scheme_for, traits_of
-from ..diagnostics import thresholds
 from ..likelihoods.guided.expansion import may_expand
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..likelihoods.kalman import kalman_likelihood

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._compile.devices import in_background, thread_count
 from .._numerics.progress import announce
 from ..analysis.survey import survey
-from ..diagnostics import thresholds
 from ..optimize.mode import find_mode, refine_mode, states_at
 from ..paths.schemes import Euler, Exact, Linearised, Taylor
 from ..problem.batch import Batch

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .. import _thresholds as thresholds
 from .._compile.runtime import as_working, timed
 from .._numerics.deadline import is_overdue
 from .._numerics.progress import announce
-from ..diagnostics import thresholds
 from ..likelihoods.guided.likelihood import guided_likelihood
 from ..mcmc import driver
 from ..mcmc.chains import Chains

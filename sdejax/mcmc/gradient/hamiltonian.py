@@ -14,8 +14,8 @@ import jax.random as jr
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray, Scalar
 
+from ... import _thresholds as thresholds
 from ..._compile.runtime import as_working
-from ...diagnostics import thresholds
 from ...kernels import split_hmc
 from ...optimize import newton
 from ...optimize.mode import Mode

@@ -7,9 +7,9 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ... import _thresholds as thresholds
 from ..._compile.runtime import as_working
 from ..._compile.unroll import fenced
-from ...diagnostics import thresholds
 from ...likelihoods.guided.expansion import Expansion, expansion, may_expand
 from ...likelihoods.guided.likelihood import GuidedLikelihood, Reference, guided_likelihood
 from ...optimize.mode import Mode, find_mode

@@ -6,8 +6,8 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from ... import _thresholds as thresholds
 from ...analysis.traits import traits_of
-from ...diagnostics import thresholds
 from ...likelihoods.mesh.layout import obstacle
 from ...optimize.mode import Mode
 from ...problem.batch import Batch

@@ -46,6 +46,9 @@ MOST_WORK = 5e9
 
 # The choice of a method.
 
+MODES_APART = 50
+"""A squared distance in s.d. Seven s.d. apart, two normal modes share no mass."""
+
 MISSED_MASS = 8.0
 """In log density. An unbiased estimate is this much too high at most once in 3,000."""
 
