@@ -26,8 +26,8 @@ MOST_UNDEFINED = 0.5
 USUAL_DRAWS = 4000
 """Of all chains. The budgets are for so many, and grow with more."""
 
-SCOUTING_WORK = 2e7
-"""For the particle engine's search: so little that it ends before the optimiser has compiled."""
+SCOUTING_WORK = 1.5e7
+"""For the particle engine's search: so little that it ends about when the quickest chains do."""
 
 CHECKING_WORK = 1e8
 """For one check of a guided grid, which should cost less than compiling a finer one."""

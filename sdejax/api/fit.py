@@ -157,11 +157,14 @@ def _finished(
                 few = max(course.draws, min(draws, thresholds.FEWEST_DRAWS))
                 return _sample(course, few, None, progress, None, False)._replace(notes=[stop])
         done = _sample(course, draws, ess, progress, store, True)
-        if done.was_stopped or ess is not None or (store and store.has_older_draws):
+        if done.was_stopped or (store and store.has_older_draws):
             return done
         with timed(timings := dict(done.run.timings), "sampling"):
-            if (course := remedy(done.run, done.draws, draws)) is None:
-                return done
+            course = done.run.contender and done.run.contender.second_look()
+            if course is None and ess is None:
+                course = remedy(done.run, done.draws, draws)
+        if course is None:
+            return done._replace(run=done.run.timed(timings))
 
 
 def _warm(

@@ -50,6 +50,11 @@ class Run:
     def collected(self, draws: int | None = None) -> Kept:
         return jax.tree.map(lambda part: part[:, :, :draws], self.kept)
 
+    def timed(self, timings: dict[str, float]) -> "Run":
+        later = dataclasses.replace(self, timings=timings)
+        later._found.update(self._found)
+        return later
+
     def findings_of(self, draws: int) -> Findings:
         """In the first series' first draws. They take a while, so they are remembered."""
         if draws not in self._found:

@@ -36,26 +36,24 @@ def planned(method: Method | None, batch: Batch, chains: int = 0, draws: int = 0
     if not method.starts_from_plan and not (method.has_checked_grid and batch.is_automatic):
         return plan
     is_open = plan.is_chosen and batch.is_automatic
-    is_few = batch.structure.size(False) <= thresholds.MOST_PROPOSED_PARAMETERS
-    if is_open and is_few and draws and len(batch) == 1 and not obstacle(plan.batch):
-        contender = Contender(plan, max(chains, 1) * draws, scouts=method.has_checked_grid)
-        plan = dataclasses.replace(plan, contender=contender)
     may_mesh = is_open and not plan.traits.is_linear and not layout.obstacle(batch, plan.traits)
     may_mesh |= isinstance(method, Mesh)
     plan = searched(plan, chains * (method.starts_from_plan and not may_mesh))
-    if contender := plan.contender:
-        contender.heed(plan.mode)
+    contender, is_few = None, batch.structure.size(False) <= thresholds.MOST_PROPOSED_PARAMETERS
+    if is_open and is_few and draws and len(batch) == 1 and not obstacle(plan.batch):
+        contender = Contender(plan, max(chains, 1) * draws)
+        plan = dataclasses.replace(plan, contender=contender if chains else None)
         # Between exact values the mesh is quick, and only it has the true behaviour at a bound.
         if chains and not (may_mesh and len(batch.outline.exact)):
             plan = contender.if_quicker(plan) or plan
     if may_mesh and not plan.tuners:
         plan = on_mesh(plan, is_asked=isinstance(method, Mesh), chains=chains) or plan
+    if isinstance(plan.batch.scheme, Taylor) and not plan.tuners:
+        plan = stabilised(plan)
     if contender and not plan.tuners:
-        plan = contender.if_needed(plan if chains else dataclasses.replace(plan, contender=None))
+        plan = contender.checked(plan) if chains else contender.if_needed(plan)
     if plan.tuners:
         return plan
-    if isinstance(plan.batch.scheme, Taylor):
-        plan = stabilised(plan)
     if chains and not batch.is_automatic:
         compile_check(plan)
     if chains and plan.pilot is None and any(plan.batch.at_bounds(d).any() for d in batch.datasets):
@@ -105,10 +103,11 @@ def recalled(method: Method | None, batch: Batch, record: dict[str, Any], draws:
         plan = searched(plan) if plan.method.starts_from_plan else plan
     if plan.mode and record.get("has_missed_mass"):
         plan = dataclasses.replace(plan, mode=plan.mode._replace(has_missed_mass=True))
+    plan = dataclasses.replace(plan, rounds=record["rounds"])
     if record.get("is_contested"):
-        plan = dataclasses.replace(plan, contender=Contender(plan, draws, scouts=False))
-        plan.contender.heed(plan.mode)
-    return dataclasses.replace(plan, rounds=record["rounds"])
+        plan = dataclasses.replace(plan, contender=Contender(plan, draws))
+        plan.contender.deferred = plan if record["is_deferred"] else None
+    return plan
 
 
 def touched_states(plan: Plan, point: Any, states: np.ndarray) -> list[str | None]:

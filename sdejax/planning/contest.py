@@ -38,12 +38,15 @@ def with_particles(plan: Plan, tuners: list[Tuner], why: str = "") -> Plan:
 
 
 class Contender:
-    def __init__(self, plan: Plan, draws: int, *, scouts: bool):
-        """`draws` are those of all chains. If it `scouts`, its search begins on a spare core."""
+    def __init__(self, plan: Plan, draws: int):
+        """For a plan with its mode, and the `draws` of all chains. It scouts on a spare core."""
         self._plan, self.draws = plan, draws
         self._tuner = Tuner(plan.batch, plan.traits, plan.region)
-        self._scouting = None
-        if scouts and self._tuner.round_work <= thresholds.SCOUTING_WORK:
+        self._is_cheap = self._tuner.cost(draws) <= thresholds.MODERATE_WORK
+        self._scouting, self._is_ready = None, False
+        self.deferred: Plan | None = None  # which goes ahead until its chains have run
+        # The Kalman filter's likelihood is exact, so the optimiser has no false path to follow.
+        if plan.method.has_grid and self._tuner.round_work <= thresholds.SCOUTING_WORK:
             self._scouting = in_background(self._scout)
 
     def _scout(self) -> None:
@@ -52,17 +55,16 @@ class Contender:
 
     @property
     def tuner(self) -> Tuner:
+        """Once it has scouted. Only then is it told of the optimiser's modes, to be independent."""
         if self._scouting is not None:
             self._scouting.result()
-        return self._tuner
-
-    def heed(self, mode: Mode | None) -> None:
-        """Look also where the optimiser ended."""
-        if mode and not mode.faults:
+        mode, was_ready, self._is_ready = self._plan.mode, self._is_ready, True
+        if mode and not (was_ready or mode.faults) and np.isfinite(mode.root).all():
+            chol = np.linalg.qr(np.asarray(mode.root[0], float).T).R.T
             for centre in (mode.point.common[0], mode.secondary[0]):
-                if np.isfinite(centre).all() and np.isfinite(mode.root).all():
-                    chol = np.linalg.qr(np.asarray(mode.root[0], float).T).R.T
-                    self.tuner.hint(Mixture.single(centre, chol))
+                if np.isfinite(centre).all():
+                    self._tuner.hint(Mixture.single(centre, chol))
+        return self._tuner
 
     def _excess(self, mode: Mode) -> tuple[float, dict[str, Any]]:
         """How far the best log posterior that it has seen is above the mode's; and where.
@@ -88,6 +90,7 @@ class Contender:
         """Its plan, if a fit with it takes no more than this work."""
         if not self.tuner.settle(self.draws, allowed):
             return None
+        self.deferred = None
         return with_particles(self._plan, [self.tuner], why)
 
     def _doubt(self, mode: Mode) -> str:
@@ -101,21 +104,34 @@ class Contender:
     def if_quicker(self, plan: Plan) -> Plan | None:
         """Its plan, if guided paths are likely to struggle and it is cheap."""
         mode, batch = plan.mode, plan.batch
-        if mode is None or not plan.method.has_grid:
-            return None
-        if self.tuner.cost(self.draws) > thresholds.MODERATE_WORK:
+        if mode is None or not plan.method.has_grid or not self._is_cheap:
             return None
         if any(batch.at_bounds(data).any() for data in batch.datasets):
             return None  # few particles land on a bound
-        if why := self._doubt(mode):
-            return self.instead(thresholds.MODERATE_WORK, why)
+        if mode.faults or mode.concerns(0).secondary >= 0:
+            return self.instead(thresholds.MODERATE_WORK, self._doubt(mode))
         found = survey(batch, batch.scheme.region, mode.point, states_at(mode, batch))
         if near_bounds(batch, plan.region, found).any():
             return self.instead(thresholds.MODERATE_WORK, "paths come near a bound")
-        if _is_poorly_guided(plan):
-            why = "a linearised model guides the paths poorly"
-            return self.instead(2 * thresholds.COMPILING_WORK, why)
-        return None
+        if not _is_poorly_guided(plan):
+            return None
+        if why := self._doubt(mode):
+            return self.instead(thresholds.MODERATE_WORK, why)
+        why = "a linearised model guides the paths poorly"
+        return self.instead(2 * thresholds.COMPILING_WORK, why)
+
+    def checked(self, plan: Plan) -> Plan:
+        """As `if_needed`, but a plan that gives no cause for doubt does not wait for it."""
+        mode = plan.mode
+        if self._is_ready or mode is None or mode.faults or mode.concerns(0).secondary >= 0:
+            return self.if_needed(plan)
+        self.deferred = plan
+        return plan
+
+    def second_look(self) -> Plan | None:
+        """A better plan than the one that was deferred, if that has proved wrong."""
+        plan, self.deferred = self.deferred, None
+        return None if plan is None or (other := self.if_needed(plan)) is plan else other
 
     def if_needed(self, plan: Plan) -> Plan:
         """If this plan would be wrong: its own, within the whole budget; or this one, mended."""

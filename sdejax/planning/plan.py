@@ -108,6 +108,7 @@ class Plan:
             "resolution": self.pilot and self.pilot.resolution,
             "rounds": self.rounds,
             "is_contested": self.contender is not None,
+            "is_deferred": bool(self.contender and self.contender.deferred),
             "has_missed_mass": bool(self.mode and self.mode.has_missed_mass),
         }
 

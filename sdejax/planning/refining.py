@@ -117,6 +117,8 @@ def refined(plan: Plan, errors: Errors, share: float = 1.0) -> Plan | None:
 def _cheaper(plan: Plan, error: float) -> Plan | None:
     """The particle engine needs no new compilation for a finer grid."""
     assert plan.mode is not None
+    if other := plan.contender.second_look():  # a false mode is not worth a finer grid
+        return other
     finer = plan.mode.search.approximation.work * max(error / thresholds.GRID_TOLERANCE, 2) ** 0.5
     work = thresholds.COMPILING_WORK + thresholds.USUAL_GRADIENTS * plan.contender.draws * finer
     return plan.contender.instead(min(work, thresholds.MOST_WORK), "the grid had to be refined")

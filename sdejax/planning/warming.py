@@ -80,7 +80,8 @@ def _overtaken(plan: Plan, run: Run) -> Plan | None:
     work = min(work, thresholds.SPENT_MULTIPLE * chains.spent, thresholds.MOST_WORK)
     if work < thresholds.COMPILING_WORK:
         return None
-    return plan.contender.instead(work, "Hamiltonian Monte Carlo mixed slowly")
+    other = plan.contender.second_look()
+    return other or plan.contender.instead(work, "Hamiltonian Monte Carlo mixed slowly")
 
 
 def _adapted(plan: Plan, run: Run) -> Plan:
