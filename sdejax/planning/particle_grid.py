@@ -39,7 +39,8 @@ def shift_of(away: np.ndarray, covariance: np.ndarray, changes: np.ndarray) -> S
     # After a filter has lost all its particles, its later terms say nothing.
     totals = np.nansum(changes, axis=1)
     if not np.isfinite(centre := np.median(totals)):
-        return Shift(*np.full((2, max(size, 1)), np.inf), by_row)
+        unknown = np.full(max(size, 1), np.inf)
+        return Shift(unknown, unknown, by_row)
     totals = centre + np.clip(np.nan_to_num(totals - centre), -_CAP, _CAP)
     inverse = np.linalg.pinv(design)
     residuals = totals - design @ (inverse @ totals)
