@@ -33,9 +33,12 @@ def forget():
 def afresh(tmp_path, monkeypatch):
     """As in a new process, with an empty cache."""
     monkeypatch.setenv("SDEJAX_CACHE", str(tmp_path / "cache"))
+    least = jax.config.values[name := "jax_persistent_cache_min_compile_time_secs"]
+    jax.config.update(name, 1.0)  # the default, under which we keep even the quickest programs
     forget()
     yield
     forget()
+    jax.config.update(name, least)
 
 
 def edit_header(old, new, tmp_path, monkeypatch):
