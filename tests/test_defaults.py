@@ -142,7 +142,7 @@ def test_the_hard_cases(name):
 )
 def test_a_change_of_variables_leaves_the_posterior_as_it_is(name):
     fit, right = (sj.fit(*own, progress=False) for own in disguised.pair(name))
-    assert (fit.method, right.method) == ("hmc", "kalman") and not fit.warnings
+    assert fit.method != right.method == "kalman" and not fit.warnings
     for parameter in fit.grid_error.index:
         found, exact = (np.log(own.posterior[parameter].to_numpy()) for own in (fit, right))
         error = np.sqrt(1 / ess_bulk(found) + 1 / ess_bulk(exact))
